@@ -1,0 +1,173 @@
+"""Argument checks. Each names the argument and the cause, and returns the value in its normal form."""
+
+import math
+import numbers
+import sys
+import warnings
+from types import FrameType
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+
+class SetupWarning(UserWarning):
+    """The call runs, but cannot work well as it is set up."""
+
+
+def warn(message: str) -> None:
+    """Issue a SetupWarning that points at the first caller outside the package."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "fastchan":
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, SetupWarning, stacklevel=level)
+
+
+def _scalar(value: Any) -> Any:
+    return value[()] if isinstance(value, np.ndarray) and value.ndim == 0 else value
+
+
+def number(
+    name: str, value: Any, *, at_least: float = -math.inf, at_most: float = math.inf, positive: bool = False
+) -> float:
+    """A finite real number in a range."""
+    value = _scalar(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, not {type(value).__name__}")
+    try:
+        result = float(value)
+    except OverflowError:
+        result = math.inf
+    if not math.isfinite(result):
+        raise ValueError(f"{name} must be finite, not {result}")
+    if positive and result <= 0:
+        raise ValueError(f"{name} must be positive, not {result:g}")
+    if result < at_least:
+        raise ValueError(f"{name} must be at least {at_least:g}, not {result:g}")
+    if result > at_most:
+        raise ValueError(f"{name} must be at most {at_most:g}, not {result:g}")
+    return result
+
+
+def integer(name: str, value: Any, *, at_least: int = 0, at_most: int = 2**62) -> int:
+    """A whole number in a range."""
+    value = _scalar(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {type(value).__name__}")
+    result = int(value)
+    if result < at_least:
+        raise ValueError(f"{name} must be at least {at_least}, not {result}")
+    if result > at_most:
+        raise ValueError(f"{name} must be at most {at_most}, not {result}")
+    return result
+
+
+def instance(name: str, value: Any, kind: type) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be a fastchan {kind.__name__}, not {type(value).__name__}")
+
+
+def doppler(value: Any, sample_rate: float) -> float:
+    """A maximum Doppler shift in hertz, which the sample rate can represent."""
+    result = number("doppler", value, at_least=0)
+    if result > sample_rate / 2:
+        raise ValueError(f"doppler is {result:g} Hz, above half the sample rate ({sample_rate / 2:g} Hz)")
+    return result
+
+
+def precision(dtype: DTypeLike) -> np.dtype[Any]:
+    """The `dtype=` of an object."""
+    try:
+        result = np.dtype(dtype)
+    except TypeError:
+        raise TypeError(f"dtype must be complex64 or complex128, not {dtype!r}") from None
+    if result not in (np.complex64, np.complex128):
+        raise ValueError(f"dtype must be complex64 or complex128, not {result}")
+    return result
+
+
+def real_dtype(dtype: DTypeLike) -> np.dtype[Any]:
+    """float32 for complex64, float64 for complex128."""
+    return np.dtype(np.dtype(dtype).char.lower())
+
+
+def generator(rng: Any) -> np.random.Generator:
+    """The Generator for an `rng=` argument: a seed, a Generator, or None for fresh entropy."""
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"rng must be a non-negative seed or a numpy Generator, not {rng!r}") from None
+
+
+def numeric(name: str, values: ArrayLike) -> NDArray[Any]:
+    """Any rectangular array of numbers, unconverted."""
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries; fill them first")
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise ValueError(f"{name} must be a rectangular array of numbers") from None
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must hold numbers, not {array.dtype}")
+    return array
+
+
+def first_index(where: NDArray[np.bool_]) -> str:
+    """The place of the first true entry, for a message."""
+    index = tuple(int(i) for i in np.unravel_index(np.argmax(where), where.shape))
+    return str(index[0] if len(index) == 1 else index)
+
+
+def _normalized(
+    name: str, array: NDArray[Any], dtype: DTypeLike, min_ndim: int, finite: bool
+) -> NDArray[Any]:
+    if array.ndim < min_ndim:
+        axes = "1 axis" if min_ndim == 1 else f"{min_ndim} axes"
+        raise ValueError(f"{name} must have at least {axes}, but its shape is {array.shape}")
+    if array.dtype == dtype and array.flags.c_contiguous and array.flags.aligned:
+        result = array.view()
+    else:
+        with np.errstate(over="ignore", invalid="ignore"):
+            result = array.astype(dtype, order="C")
+    if finite and not np.isfinite(result.reshape(-1).view(real_dtype(dtype))).all():
+        bad = ~np.isfinite(result)
+        cause = f"is too large for {result.dtype}" if np.isfinite(array[bad][0]) else "is NaN or Inf"
+        raise ValueError(f"{name} {cause} at index {first_index(bad)}")
+    # To Numba a read-only array is another type. Making all inputs so, at no copy, compiles each kernel once.
+    result.setflags(write=False)
+    return result
+
+
+def complex_array(
+    name: str, values: ArrayLike, dtype: DTypeLike | None = None, *, min_ndim: int = 1, finite: bool = True
+) -> NDArray[Any]:
+    """A finite, C-contiguous, read-only complex array, which may share memory with `values`.
+
+    Without `dtype`, single-precision input gives complex64, and all else complex128.
+    """
+    array = numeric(name, values)
+    if dtype is None:
+        dtype = np.complex64 if array.dtype.char in "efF" else np.complex128
+    return _normalized(name, array, dtype, min_ndim, finite)
+
+
+def real_array(
+    name: str, values: ArrayLike, dtype: DTypeLike = np.float64, *, min_ndim: int = 1
+) -> NDArray[Any]:
+    """A finite, C-contiguous, read-only real array, which may share memory with `values`."""
+    array = numeric(name, values)
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} must be real, not {array.dtype}")
+    return _normalized(name, array, dtype, min_ndim, finite=True)
+
+
+def mask(name: str, values: ArrayLike) -> NDArray[np.bool_]:
+    """A new boolean array, from booleans or from zeros and ones."""
+    array = numeric(name, values)
+    result = np.array(array, dtype=bool, order="C")
+    if array.dtype != bool and (bad := array != result).any():
+        raise ValueError(
+            f"{name} must hold booleans or 0 and 1, but has {array[bad][0]} at index {first_index(bad)}"
+        )
+    return result

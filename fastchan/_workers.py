@@ -1,0 +1,35 @@
+"""Sharing a batch among threads. Kernels release the GIL, so threads run side by side."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from fastchan import _checks
+
+T = TypeVar("T")
+
+
+def count(workers: int | None) -> int:
+    """The threads that `workers=` asks for, at most one a core. As in scipy.fft, -1 means all cores."""
+    if workers is None:
+        return 1
+    cores = os.cpu_count() or 1
+    workers = _checks.integer("workers", workers, at_least=-cores)
+    if workers == 0:
+        raise ValueError("workers must not be 0; use 1 for one thread or -1 for all cores")
+    return min(workers, cores) if workers > 0 else cores + 1 + workers
+
+
+def share(work: Callable[[int, int], T], n_jobs: int, n_threads: int) -> list[T]:
+    """Call work(start, stop) on even shares of range(n_jobs), and return the results in order.
+
+    The threads end with the call, so a later fork inherits none.
+    """
+    n_threads = min(n_threads, n_jobs)
+    if n_threads <= 1:
+        return [work(0, n_jobs)]
+    edges = [n_jobs * i // n_threads for i in range(n_threads + 1)]
+    with ThreadPoolExecutor(n_threads - 1) as pool:
+        others = pool.map(work, edges[1:-1], edges[2:])
+        return [work(0, edges[1]), *others]
