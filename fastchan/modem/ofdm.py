@@ -1,0 +1,246 @@
+"""The layout of an OFDM signal: pilots, data cells and cyclic prefixes."""
+
+from typing import Any, Self
+
+import numpy as np
+import scipy
+from numpy.typing import ArrayLike, NDArray
+
+from fastchan import _checks
+
+MAX_FFT = 2**20
+MAX_SYMBOLS = 10**8  # in one call
+
+
+class OfdmFrame:
+    """A repeating pattern of OFDM symbols. It holds no state, so any number of objects may share it.
+
+    Parameters
+    ----------
+    pilots : complex, (n_fft,) or (period, n_fft)
+        The known values, subcarriers in FFT order; zero where there is no pilot.
+    data_mask : bool, the same shape
+        The cells that carry data. A cell with neither is a known zero: a guard band, DC or a guard pilot.
+    n_cp : int, or one for each symbol of the pattern
+        The cyclic prefix in samples, at most n_fft.
+    sample_rate : float
+        In hertz.
+
+    Attributes
+    ----------
+    pilots, pilot_mask, data_mask : (period, n_fft), read-only
+    n_cp, n_data : int, (period,), read-only
+        The prefix and the number of data cells of each symbol.
+    n_fft, period, sample_rate
+
+    Examples
+    --------
+    >>> frame = OfdmFrame([1, 0, 0, 0], [False, True, False, True], n_cp=1, sample_rate=4e3)
+    >>> x = frame.modulate([1j, -1j, -1, 1])
+    >>> x.shape
+    (10,)
+    >>> np.allclose(frame.demodulate(x), [[1, 1j, 0, -1j], [1, -1, 0, 1]])
+    True
+    """
+
+    def __init__(
+        self, pilots: ArrayLike, data_mask: ArrayLike, *, n_cp: ArrayLike, sample_rate: float
+    ) -> None:
+        values = _checks.complex_array("pilots", pilots, np.complex128)
+        mask = _checks.mask("data_mask", data_mask)
+        if values.ndim > 2 or values.size == 0:
+            raise ValueError(f"pilots must have shape (n_fft,) or (n_symbols, n_fft), not {values.shape}")
+        if mask.shape != values.shape:
+            raise ValueError(f"data_mask has shape {mask.shape}, but pilots has {values.shape}")
+        if (both := mask & (values != 0)).any():
+            raise ValueError(f"pilots and data_mask overlap at index {_checks.first_index(both)}")
+        self._sample_rate = _checks.number("sample_rate", sample_rate, positive=True)
+        self._pilots, self._data_mask = np.atleast_2d(values.copy(), mask)
+        _checks.integer("n_fft, the last axis of pilots,", self.n_fft, at_most=MAX_FFT)
+        self._n_cp = self._checked_prefixes(n_cp)
+        # Running totals over one period, from zero.
+        self._sample_edges = np.append(0, np.cumsum(self._n_cp + self.n_fft))
+        self._data_edges = np.append(0, np.cumsum(self._data_mask.sum(axis=1)))
+
+    def _checked_prefixes(self, n_cp: ArrayLike) -> NDArray[np.int64]:
+        prefixes = _checks.numeric("n_cp", n_cp)
+        if prefixes.shape not in ((), (self.period,)):
+            raise ValueError(
+                f"n_cp must be one integer, or one for each of the pattern's {self.period} symbols, "
+                f"but its shape is {prefixes.shape}"
+            )
+        for extreme in (prefixes.min(), prefixes.max()):
+            _checks.integer("n_cp", extreme, at_most=self.n_fft)
+        return np.full(self.period, prefixes, np.int64)
+
+    @classmethod
+    def guarded_clusters(
+        cls,
+        n_fft: int = 256,
+        *,
+        n_clusters: int = 6,
+        cluster_size: int = 9,
+        n_cp: int,
+        sample_rate: float,
+    ) -> Self:
+        """The frame of Tang et al. (2007), whose sizes are the defaults: data between pilot clusters.
+
+        Cluster m starts at subcarrier floor(m n_fft / n_clusters). It is one pilot between zeros, with
+        the energy of the whole cluster. Use a cluster for each tap of the channel, and about 4 f + 5
+        cells in each for a Doppler of f subcarrier spacings.
+
+        >>> frame = OfdmFrame.guarded_clusters(n_cp=16, sample_rate=1e6)
+        >>> np.flatnonzero(frame.pilots), frame.n_data
+        (array([  4,  46,  89, 132, 174, 217]), array([202]))
+        """
+        n_fft = _checks.integer("n_fft", n_fft, at_least=1, at_most=MAX_FFT)
+        n_clusters = _checks.integer("n_clusters", n_clusters, at_least=1)
+        cluster_size = _checks.integer("cluster_size", cluster_size, at_least=1)
+        if cluster_size % 2 == 0:
+            raise ValueError(f"cluster_size must be odd, to have a middle cell, not {cluster_size}")
+        if n_clusters * cluster_size > n_fft:
+            raise ValueError(
+                f"n_clusters x cluster_size is {n_clusters * cluster_size} subcarriers, but n_fft is {n_fft}"
+            )
+        starts = np.arange(n_clusters) * n_fft // n_clusters
+        pilots, data_mask = np.zeros(n_fft), np.ones(n_fft, bool)
+        pilots[starts + cluster_size // 2] = np.sqrt(cluster_size)
+        data_mask[starts[:, None] + np.arange(cluster_size)] = False
+        return cls(pilots, data_mask, n_cp=n_cp, sample_rate=sample_rate)
+
+    @property
+    def n_fft(self) -> int:
+        return self._pilots.shape[1]
+
+    @property
+    def period(self) -> int:
+        """The number of symbols after which the pattern repeats."""
+        return self._pilots.shape[0]
+
+    @property
+    def sample_rate(self) -> float:
+        return self._sample_rate
+
+    @property
+    def pilots(self) -> NDArray[np.complex128]:
+        return _read_only(self._pilots)
+
+    @property
+    def pilot_mask(self) -> NDArray[np.bool_]:
+        return _read_only(self._pilots != 0)
+
+    @property
+    def data_mask(self) -> NDArray[np.bool_]:
+        return _read_only(self._data_mask)
+
+    @property
+    def n_cp(self) -> NDArray[np.int64]:
+        return _read_only(self._n_cp)
+
+    @property
+    def n_data(self) -> NDArray[np.int64]:
+        return _read_only(np.diff(self._data_edges))
+
+    @property
+    def frequencies(self) -> NDArray[np.floating[Any]]:
+        """Each subcarrier's distance from the carrier, in hertz."""
+        return np.fft.fftfreq(self.n_fft, 1 / self._sample_rate)
+
+    def symbol_starts(self, n_symbols: int, *, start_symbol: int = 0) -> NDArray[np.int64]:
+        """The sample at which each symbol starts after its prefix, counted from the first one's prefix."""
+        rows = self._rows(n_symbols, start_symbol)
+        return np.cumsum(self._n_cp[rows] + self.n_fft) - self.n_fft
+
+    def times(self, n_symbols: int, *, start_symbol: int = 0) -> NDArray[np.float64]:
+        """The middle of each symbol's FFT window, in seconds from the first one's prefix."""
+        starts = self.symbol_starts(n_symbols, start_symbol=start_symbol)
+        return (starts + (self.n_fft - 1) / 2) / self._sample_rate
+
+    def pilot_grid(self, n_symbols: int, *, start_symbol: int = 0) -> NDArray[np.complex128]:
+        """The pilots of `n_symbols` symbols, (n_symbols, n_fft): the `sent` of `estimate_grid`."""
+        return self._pilots[self._rows(n_symbols, start_symbol)]
+
+    def modulate(
+        self, data: ArrayLike, *, start_symbol: int = 0, n_symbols: int | None = None
+    ) -> NDArray[Any]:
+        """Samples (..., n_samples) for `data` (..., n_cells), which fills whole symbols row by row.
+
+        `start_symbol` is the first symbol's place in the pattern. Symbols without data that follow the
+        last data are sent up to the end of the pattern, unless `n_symbols` says where to stop. The DFT is
+        unitary, and the precision is that of `data`.
+        """
+        cells = _checks.complex_array("data", data)
+        if n_symbols is None:
+            n_symbols = self._symbols_for(cells.shape[-1], self._row(start_symbol))
+        rows = self._rows(n_symbols, start_symbol)
+        mask = self._data_mask[rows]
+        if (capacity := np.count_nonzero(mask)) != cells.shape[-1]:
+            raise ValueError(f"data has {cells.shape[-1]} values, but n_symbols={n_symbols} hold {capacity}")
+        grid = np.empty(cells.shape[:-1] + mask.shape, cells.dtype)
+        grid[...] = self._pilots[rows]
+        grid.reshape(*cells.shape[:-1], mask.size)[..., np.flatnonzero(mask)] = cells
+        bodies = scipy.fft.ifft(grid, norm="ortho", overwrite_x=True)
+        prefixes, longest = self._n_cp[rows], int(self._n_cp.max())
+        symbols = np.concatenate([bodies[..., self.n_fft - longest :], bodies], axis=-1)
+        sent = np.arange(longest + self.n_fft) >= longest - prefixes[:, None]
+        samples = symbols.reshape(*cells.shape[:-1], sent.size)
+        return samples if sent.all() else samples.compress(sent.ravel(), axis=-1)
+
+    def demodulate(
+        self, samples: ArrayLike, *, start_symbol: int = 0, timing_offset: int = 0
+    ) -> NDArray[Any]:
+        """The grid (..., n_symbols, n_fft) of every whole symbol in `samples` (..., n_samples).
+
+        The first prefix starts at sample `timing_offset`. A last, partial symbol is left out.
+        """
+        values = _checks.complex_array("samples", samples)
+        values = values[..., _checks.integer("timing_offset", timing_offset) :]
+        n_symbols = self._symbols_in(values.shape[-1], self._row(start_symbol))
+        if n_symbols == 0:
+            return np.empty((*values.shape[:-1], 0, self.n_fft), values.dtype)
+        windows = np.lib.stride_tricks.sliding_window_view(values, self.n_fft, axis=-1)
+        bodies = windows[..., self.symbol_starts(n_symbols, start_symbol=start_symbol), :]
+        return scipy.fft.fft(bodies, norm="ortho", overwrite_x=True)
+
+    def _row(self, start_symbol: int) -> int:
+        return _checks.integer("start_symbol", start_symbol) % self.period
+
+    def _rows(self, n_symbols: int, start_symbol: int) -> NDArray[np.int64]:
+        n_symbols = _checks.integer("n_symbols", n_symbols, at_most=MAX_SYMBOLS)
+        return (self._row(start_symbol) + np.arange(n_symbols)) % self.period
+
+    def _symbols_in(self, n_samples: int, row: int) -> int:
+        """How many whole symbols, from `row` of the pattern on, fit into `n_samples`."""
+        edges = self._sample_edges
+        periods, rest = divmod(n_samples + int(edges[row]), int(edges[-1]))
+        return periods * self.period + int(edges.searchsorted(rest, side="right")) - 1 - row
+
+    def _symbols_for(self, n_cells: int, row: int) -> int:
+        """How many symbols, from `row` of the pattern on, carry `n_cells` of data."""
+        edges = self._data_edges
+        if n_cells == 0:
+            return 0
+        if edges[-1] == 0:
+            raise ValueError(f"data has {n_cells} values, but the frame's data_mask has no cells")
+        periods, rest = divmod(n_cells + int(edges[row]) - 1, int(edges[-1]))
+        rest += 1  # the cells of the last period: at least one, at most all
+        last = int(edges.searchsorted(rest, side="right")) - 1
+        if edges[last] != rest:
+            fewer, more = n_cells - rest + edges[last : last + 2]
+            raise ValueError(
+                f"data has {n_cells} values on its last axis, which don't fill whole symbols; "
+                f"{fewer} or {more} would"
+            )
+        return periods * self.period + last - row
+
+    def __repr__(self) -> str:
+        return (
+            f"<OfdmFrame: {self.period} x {self.n_fft} cells, {np.count_nonzero(self._pilots)} pilots, "
+            f"{self._data_edges[-1]} data, at {self._sample_rate:g} Hz>"
+        )
+
+
+def _read_only(array: NDArray[Any]) -> NDArray[Any]:
+    view = array.view()
+    view.setflags(write=False)
+    return view
