@@ -1,0 +1,7 @@
+"""Power-delay profiles, fading channels and noise."""
+
+from fastchan.channel.fading import FadingChannel
+from fastchan.channel.noise import add_noise
+from fastchan.channel.profile import Profile, max_doppler
+
+__all__ = ["FadingChannel", "Profile", "add_noise", "max_doppler"]
