@@ -1,7 +1,28 @@
 """Simulate, estimate and equalize radio channels that change while a signal crosses them."""
 
 from fastchan._checks import SetupWarning
+from fastchan.channel import FadingChannel, Profile, add_noise, max_doppler
+from fastchan.equalize.mmse import EqualizerResult, MmseEqualizer
+from fastchan.estimate.bem import BemEstimator, BemFit
+from fastchan.modem.constellation import Constellation
+from fastchan.modem.ofdm import OfdmFrame
+from fastchan.receivers.bem import BemReceiver
+from fastchan.receivers.result import ReceiverResult
 
 __version__ = "0.1.0"
 
-__all__ = ["SetupWarning"]
+__all__ = [
+    "BemEstimator",
+    "BemFit",
+    "BemReceiver",
+    "Constellation",
+    "EqualizerResult",
+    "FadingChannel",
+    "MmseEqualizer",
+    "OfdmFrame",
+    "Profile",
+    "ReceiverResult",
+    "SetupWarning",
+    "add_noise",
+    "max_doppler",
+]

@@ -76,6 +76,17 @@ def doppler(value: Any, sample_rate: float) -> float:
     return result
 
 
+def levels(noise_var: Any, signal_power: Any) -> tuple[float, float]:
+    """The noise variance at unit signal power, and the factor on the samples that gives that power."""
+    signal_power = number("signal_power", signal_power, positive=True, at_least=1e-60, at_most=1e60)
+    noise_var = number("noise_var", noise_var, at_least=0)
+    if noise_var > 1e12 * signal_power:
+        raise ValueError(
+            f"noise_var is {noise_var:g}, over 120 dB above signal_power ({signal_power:g}); both are linear"
+        )
+    return noise_var / signal_power, signal_power**-0.5
+
+
 def precision(dtype: DTypeLike) -> np.dtype[Any]:
     """The `dtype=` of an object."""
     try:
@@ -160,6 +171,13 @@ def real_array(
     if array.dtype.kind == "c":
         raise TypeError(f"{name} must be real, not {array.dtype}")
     return _normalized(name, array, dtype, min_ndim, finite=True)
+
+
+def read_only(array: NDArray[Any]) -> NDArray[Any]:
+    """A view through which a caller cannot change an object's own array."""
+    view = array.view()
+    view.setflags(write=False)
+    return view
 
 
 def mask(name: str, values: ArrayLike) -> NDArray[np.bool_]:

@@ -123,23 +123,23 @@ class OfdmFrame:
 
     @property
     def pilots(self) -> NDArray[np.complex128]:
-        return _read_only(self._pilots)
+        return _checks.read_only(self._pilots)
 
     @property
     def pilot_mask(self) -> NDArray[np.bool_]:
-        return _read_only(self._pilots != 0)
+        return _checks.read_only(self._pilots != 0)
 
     @property
     def data_mask(self) -> NDArray[np.bool_]:
-        return _read_only(self._data_mask)
+        return _checks.read_only(self._data_mask)
 
     @property
     def n_cp(self) -> NDArray[np.int64]:
-        return _read_only(self._n_cp)
+        return _checks.read_only(self._n_cp)
 
     @property
     def n_data(self) -> NDArray[np.int64]:
-        return _read_only(np.diff(self._data_edges))
+        return _checks.read_only(np.diff(self._data_edges))
 
     @property
     def frequencies(self) -> NDArray[np.floating[Any]]:
@@ -238,9 +238,3 @@ class OfdmFrame:
             f"<OfdmFrame: {self.period} x {self.n_fft} cells, {np.count_nonzero(self._pilots)} pilots, "
             f"{self._data_edges[-1]} data, at {self._sample_rate:g} Hz>"
         )
-
-
-def _read_only(array: NDArray[Any]) -> NDArray[Any]:
-    view = array.view()
-    view.setflags(write=False)
-    return view

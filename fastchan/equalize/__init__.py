@@ -1,0 +1,1 @@
+"""Equalizers: one file a method."""

@@ -1,0 +1,1 @@
+"""Samples in, symbols out: an estimator and an equalizer, with stream state."""
