@@ -7,6 +7,7 @@ import scipy
 from numpy.typing import ArrayLike, NDArray
 
 from fastchan import _checks
+from fastchan.modem import standards
 
 MAX_FFT = 2**20
 MAX_SYMBOLS = 10**8  # in one call
@@ -107,6 +108,80 @@ class OfdmFrame:
         pilots[starts + cluster_size // 2] = np.sqrt(cluster_size)
         data_mask[starts[:, None] + np.arange(cluster_size)] = False
         return cls(pilots, data_mask, n_cp=n_cp, sample_rate=sample_rate)
+
+    @classmethod
+    def lte(
+        cls,
+        n_prb: int = 50,
+        *,
+        cell_id: int = 0,
+        port: int = 0,
+        n_ports: int | None = None,
+        n_fft: int | None = None,
+        extended_prefix: bool = False,
+    ) -> Self:
+        """10 ms of the LTE downlink with one port's cell reference signals (3GPP TS 36.211, 6.10.1).
+
+        `n_prb` is 6, 15, 25, 50, 75 or 100 for 1.4, 3, 5, 10, 15 or 20 MHz. The reference cells of the
+        cell's other ports are zeros; `n_ports` defaults to the fewest (1, 2 or 4) that include `port`.
+        `n_fft` defaults to the usual size, may be any multiple of 128 that holds the band, and sets the
+        sample rate. All other cells are data: there are no synchronization, broadcast or control channels.
+
+        >>> OfdmFrame.lte(50, cell_id=301)
+        <OfdmFrame: 140 x 1024 cells, 4000 pilots, 80000 data, at 1.536e+07 Hz>
+        """
+        return cls._from_layout(standards.lte(n_prb, cell_id, port, n_ports, n_fft, extended_prefix))
+
+    @classmethod
+    def nr(
+        cls,
+        n_prb: int = 273,
+        *,
+        numerology: int = 1,
+        n_fft: int | None = None,
+        first_position: int = 2,
+        additional_positions: int = 2,
+        port: int = 0,
+        n_cdm_groups: int = 2,
+        scrambling_id: int = 0,
+        n_scid: int = 0,
+    ) -> Self:
+        """10 ms of an NR shared channel with one port's type 1 DM-RS (3GPP TS 38.211, 7.4.1.1).
+
+        Subcarriers are 15 kHz x 2^`numerology` (0 to 3) apart. The channel fills every slot and `n_prb`
+        blocks from common resource block 0. There is no SSB, control channel, CSI-RS or PT-RS.
+
+        Parameters
+        ----------
+        n_fft : a multiple of 128; by default the smallest power of two that is at most 85% full
+        first_position, additional_positions : dmrs-TypeA-Position (2, 3), dmrs-AdditionalPosition (0 to 3)
+        port : 0 to 3, for antenna ports 1000 to 1003
+        n_cdm_groups : the CDM groups without data
+            With 1, data lies between the pilots. With 2, zeros do, and the pilots are 3 dB stronger.
+        scrambling_id, n_scid : N_ID (by default in a network, the cell's identity) and n_SCID
+
+        >>> OfdmFrame.nr(273, numerology=1)
+        <OfdmFrame: 280 x 4096 cells, 98280 pilots, 720720 data, at 1.2288e+08 Hz>
+        """
+        dmrs = first_position, additional_positions, port, n_cdm_groups, scrambling_id, n_scid
+        return cls._from_layout(standards.nr(n_prb, numerology, n_fft, *dmrs))
+
+    @classmethod
+    def wifi(cls, n_symbols: int = 32, *, sample_rate: float = 20e6) -> Self:
+        """An 802.11a packet from its long training field on: two training symbols, then `n_symbols`.
+
+        Those have 48 data cells and 4 pilots each, and the first is SIGNAL. The training field's 160
+        samples are cut into two symbols with a prefix of 16, so the first one's pilots are the standard's
+        times (-j)^k. A `sample_rate` of 10e6 gives 802.11p. There is no short training field.
+
+        >>> OfdmFrame.wifi(10)
+        <OfdmFrame: 12 x 64 cells, 144 pilots, 480 data, at 2e+07 Hz>
+        """
+        return cls._from_layout(standards.wifi(n_symbols, sample_rate))
+
+    @classmethod
+    def _from_layout(cls, layout: standards.Layout) -> Self:
+        return cls(layout.pilots, layout.data_mask, n_cp=layout.n_cp, sample_rate=layout.sample_rate)
 
     @property
     def n_fft(self) -> int:

@@ -1,0 +1,185 @@
+"""The pilots, data cells and prefixes of LTE, NR and 802.11a, behind OfdmFrame's constructors. Internal."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fastchan import _checks
+
+_MAX_FFT = 8192
+
+# TS 38.211 table 7.4.1.1.2-3, mapping type A over 14 symbols, by dmrs-AdditionalPosition.
+_NR_ADDITIONAL_SYMBOLS = ((), (11,), (7, 11), (5, 8, 11))
+
+# IEEE 802.11 clause 17: the long training symbol on subcarriers -26 to 26, and the four pilots.
+_WIFI_TRAINING = "++--++-+-++++++--++-+-++++0+--++-+-+-----++--+-+-++++"
+_WIFI_PILOTS = {-21: 1, -7: 1, 7: 1, 21: -1}
+
+
+class Layout(NamedTuple):
+    """The arguments of an OfdmFrame."""
+
+    pilots: NDArray[np.complex128]
+    data_mask: NDArray[np.bool_]
+    n_cp: NDArray[np.int64]
+    sample_rate: float
+
+
+def gold_sequence(seeds: ArrayLike, length: int) -> NDArray[np.uint8]:
+    """The bits c(n), (n_seeds, length), of TS 36.211 7.2 and TS 38.211 5.2.1 for each c_init in `seeds`."""
+    skipped, step = 1600, 28  # no feedback tap is nearer than 28 bits, so that many are made at once
+    states = np.atleast_1d(seeds).astype(np.int64)
+    first = np.zeros(skipped + length + 31 + step, np.uint8)
+    second = np.zeros((len(states), len(first)), np.uint8)
+    first[0], second[:, :31] = 1, states[:, None] >> np.arange(31) & 1
+    for n in range(0, skipped + length, step):
+        tap0, tap1, tap2, tap3, new = (slice(n + k, n + k + step) for k in (0, 1, 2, 3, 31))
+        first[new] = first[tap0] ^ first[tap3]
+        second[:, new] = second[:, tap0] ^ second[:, tap1] ^ second[:, tap2] ^ second[:, tap3]
+    return (first ^ second)[:, skipped : skipped + length]
+
+
+def _gold_qpsk(seeds: ArrayLike, length: int) -> NDArray[np.complex128]:
+    signs = 1.0 - 2.0 * gold_sequence(seeds, 2 * length)
+    return (signs[:, ::2] + 1j * signs[:, 1::2]) / np.sqrt(2)
+
+
+def _fft_size(n_fft: int | None, n_prb: int, n_bins: int) -> int:
+    """The given size, checked, or the smallest power of two that is at most 85% full."""
+    if n_fft is None:
+        return max(128, 1 << int(12 * n_prb / 0.85).bit_length())
+    n_fft = _checks.integer("n_fft", n_fft, at_most=_MAX_FFT)
+    if n_fft < n_bins:
+        raise ValueError(f"n_fft is {n_fft}, but n_prb={n_prb} needs {n_bins} bins")
+    if n_fft % 128:
+        raise ValueError(f"n_fft must be a multiple of 128, for prefixes of whole samples, not {n_fft}")
+    return n_fft
+
+
+def _normal_prefixes(n_fft: int, numerology: int) -> NDArray[np.int64]:
+    """The prefixes of 10 ms. The first of each half millisecond is longer."""
+    prefixes = np.full(140 << numerology, 144 * n_fft // 2048)
+    prefixes[:: 7 << numerology] += (16 << numerology) * n_fft // 2048
+    return prefixes
+
+
+def _spread(cells: NDArray[Any], subcarriers: NDArray[np.int64], n_fft: int) -> NDArray[Any]:
+    """Columns in order of frequency, moved to their FFT bins."""
+    grid = np.zeros((len(cells), n_fft), cells.dtype)
+    grid[:, subcarriers] = cells
+    return grid
+
+
+def _lte_reference_cells(
+    port: int, cell_id: int, n_prb: int, per_slot: int
+) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """The symbols (n, 1) and subcarriers (n, 2 n_prb) of a port's reference signals: TS 36.211 6.10.1.2."""
+    slots = np.arange(20)
+    if port < 2:
+        symbols = (per_slot * slots[:, None] + [0, per_slot - 3]).ravel()
+    else:
+        symbols = per_slot * slots + 1
+    shifts = 3 * (np.arange(len(symbols)) + port)  # each port alternates between two combs
+    return symbols[:, None], (shifts[:, None] + cell_id) % 6 + 6 * np.arange(2 * n_prb)
+
+
+def lte(
+    n_prb: int, cell_id: int, port: int, n_ports: int | None, n_fft: int | None, extended_prefix: bool
+) -> Layout:
+    n_prb = _checks.integer("n_prb", n_prb, at_least=6, at_most=110)
+    cell_id = _checks.integer("cell_id", cell_id, at_most=503)
+    port = _checks.integer("port", port, at_most=3)
+    n_ports = (1, 2, 4, 4)[port] if n_ports is None else _checks.integer("n_ports", n_ports)
+    if n_ports not in (1, 2, 4) or n_ports <= port:
+        raise ValueError(f"n_ports must be 1, 2 or 4, and above port ({port}), not {n_ports}")
+    n_fft = _fft_size(1536 if n_fft is None and n_prb == 75 else n_fft, n_prb, 12 * n_prb + 1)
+    prefixes = np.full(120, n_fft // 4) if extended_prefix else _normal_prefixes(n_fft, 0)
+    per_slot = len(prefixes) // 20
+
+    pilots = np.zeros((len(prefixes), 12 * n_prb), np.complex128)
+    data_mask = np.ones(pilots.shape, bool)
+    for reserved in range(n_ports):
+        data_mask[_lte_reference_cells(reserved, cell_id, n_prb, per_slot)] = False
+    symbols, columns = _lte_reference_cells(port, cell_id, n_prb, per_slot)
+    slot, symbol = np.divmod(symbols[:, 0], per_slot)
+    seeds = 2**10 * (7 * (slot + 1) + symbol + 1) * (2 * cell_id + 1) + 2 * cell_id + (not extended_prefix)
+    pilots[symbols, columns] = _gold_qpsk(seeds, 110 + n_prb)[:, 110 - n_prb :]
+
+    subcarriers = np.delete(np.arange(-6 * n_prb, 6 * n_prb + 1), 6 * n_prb)
+    return Layout(
+        _spread(pilots, subcarriers, n_fft), _spread(data_mask, subcarriers, n_fft), prefixes, 15e3 * n_fft
+    )
+
+
+def nr(
+    n_prb: int,
+    numerology: int,
+    n_fft: int | None,
+    first_position: int,
+    additional_positions: int,
+    port: int,
+    n_cdm_groups: int,
+    scrambling_id: int,
+    n_scid: int,
+) -> Layout:
+    n_prb = _checks.integer("n_prb", n_prb, at_least=1, at_most=275)
+    numerology = _checks.integer("numerology", numerology, at_most=3)
+    n_fft = _fft_size(n_fft, n_prb, 12 * n_prb)
+    first_position = _checks.integer("first_position", first_position, at_least=2, at_most=3)
+    additional_positions = _checks.integer("additional_positions", additional_positions, at_most=3)
+    if (first_position, additional_positions) == (3, 3):
+        raise ValueError("additional_positions=3 needs first_position=2, not 3")
+    port = _checks.integer("port, counted from 0 for port 1000,", port, at_most=3)
+    n_cdm_groups = _checks.integer("n_cdm_groups", n_cdm_groups, at_least=1, at_most=2)
+    comb, alternates = divmod(port, 2)
+    if comb >= n_cdm_groups:
+        raise ValueError(f"port {port} is in the second CDM group, so n_cdm_groups must be 2, not 1")
+    scrambling_id = _checks.integer("scrambling_id", scrambling_id, at_most=65535)
+    n_scid = _checks.integer("n_scid", n_scid, at_most=1)
+    prefixes = _normal_prefixes(n_fft, numerology)
+
+    in_slot = [first_position, *_NR_ADDITIONAL_SYMBOLS[additional_positions]]
+    symbols = (np.arange(0, len(prefixes), 14)[:, None] + in_slot).ravel()
+    seeds = (2**17 * (symbols + 1) * (2 * scrambling_id + 1) + 2 * scrambling_id + n_scid) % 2**31
+    # With both groups free of data the pilots are 3 dB up: TS 38.214 table 4.1-1.
+    values = np.sqrt(n_cdm_groups) * _gold_qpsk(seeds, 6 * n_prb)
+    if alternates:
+        values[:, 1::2] *= -1
+    pilots = np.zeros((len(prefixes), 12 * n_prb), np.complex128)
+    pilots[symbols, comb::2] = values
+    data_mask = np.ones(pilots.shape, bool)
+    for reserved in range(n_cdm_groups):
+        data_mask[symbols, reserved::2] = False
+
+    subcarriers = np.arange(-6 * n_prb, 6 * n_prb)
+    sample_rate = 15e3 * 2**numerology * n_fft
+    return Layout(
+        _spread(pilots, subcarriers, n_fft), _spread(data_mask, subcarriers, n_fft), prefixes, sample_rate
+    )
+
+
+def _wifi_polarities(n_symbols: int) -> NDArray[np.int64]:
+    """The pilots' signs: the output of the scrambler x^7 + x^4 + 1, started from all ones."""
+    bits = [1] * 7
+    for _ in range(127):
+        bits.append(bits[-7] ^ bits[-4])
+    return np.resize(1 - 2 * np.array(bits[7:]), n_symbols)
+
+
+def wifi(n_symbols: int, sample_rate: float) -> Layout:
+    # The longest packet, 4095 bytes at the lowest rate, has 1366 symbols after SIGNAL.
+    n_symbols = _checks.integer("n_symbols", n_symbols, at_least=1, at_most=1367)
+    subcarriers = np.arange(-26, 27)
+    pilots = np.zeros((2 + n_symbols, len(subcarriers)), np.complex128)
+    pilots[:2] = ["-0+".index(sign) - 1 for sign in _WIFI_TRAINING]
+    # The standard sends a prefix of 32 and then the symbol twice. Cut into two symbols with a prefix of
+    # 16 each, those same samples have the first body delayed by a quarter of its length.
+    pilots[0] *= np.array([1, -1j, -1, 1j])[subcarriers % 4]
+    for subcarrier, sign in _WIFI_PILOTS.items():
+        pilots[2:, 26 + subcarrier] = sign * _wifi_polarities(n_symbols)
+    data_mask = (pilots == 0) & (subcarriers != 0)
+    prefixes = np.full(len(pilots), 16)
+    return Layout(
+        _spread(pilots, subcarriers, 64), _spread(data_mask, subcarriers, 64), prefixes, sample_rate
+    )
