@@ -1,16 +1,76 @@
-"""A fading channel, in plain NumPy."""
+"""A fading channel with the paths of a profile."""
 
+import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike
 
 from fastchan import _checks
-from fastchan.channel.profile import Profile, delays_in_samples, resolve_doppler
+from fastchan.channel import filters
+from fastchan.channel.antennas import Antennas
+from fastchan.channel.engine import Engine
+from fastchan.channel.profile import (
+    Profile,
+    delays_in_samples,
+    doppler_ratios,
+    paths_by_spectrum,
+    resolve_doppler,
+    specular_shares,
+)
+from fastchan.channel.rays import MAX_SINUSOIDS, Rays, to_phase
+from fastchan.channel.stream import Channel
+
+_DRAWN_AT_ONCE = 2**14  # sinusoids; the temporaries of this many stay in the cache
 
 
-class FadingChannel:
-    """Rayleigh paths with the Jakes spectrum, applied to a stream."""
+class FadingChannel(Channel):
+    """A multipath channel that fades while a stream crosses it: y[i] = sum(taps[i, l] * x[i - l]).
+
+    Each path's gain is a sum of sinusoids with independent phases, one from each slice of its Doppler
+    spectrum. For the Jakes spectrum this is Zheng and Xiao's fader (2003) in its complex form. The mean
+    power gain is 1, and the autocorrelation over draws is exactly `profile.correlation`. With `doppler=0`
+    the channel is a static draw. docs/channel.md has the accuracy of the gains and of the delays.
+
+    Parameters
+    ----------
+    profile : Profile
+    sample_rate : float
+        In hertz.
+    doppler : float
+        The largest shift in hertz, up to half the sample rate; for a Gaussian spectrum, twice its standard
+        deviation. By default the profile's own.
+    batch_shape : int or tuple
+        Independent links. Samples are broadcast to it, so one signal can cross them all. By default the
+        leading axes of the stream's first samples set it.
+    n_rx, n_tx : int
+        Antennas. Each adds an axis, and each pair of antennas has a mean power gain of 1.
+    rx_correlation, tx_correlation : matrix or number
+        Kronecker's model for the scattered power: E[h[r, t] conj(h[s, u])] = rx[r, s] tx[t, u]. A number c
+        means the matrix c ** (r - s) for r >= s.
+    n_sinusoids : int
+        For each path, its specular part included.
+    filter_length : int
+        The taps of a fractional delay: an even number from 4 to 64. With 16 the error is below -46 dB
+        within 0.4 of the sample rate from the carrier.
+    normalize_over : int
+        Scale each link so that the power of its taps averages 1 over this many first samples. That removes
+        slow fading of the total power, so by default it is not done.
+    dtype : complex128 or complex64
+    rng : seed or Generator
+        A seed gives the same fading in both precisions.
+
+    Examples
+    --------
+    >>> profile = Profile.named("TDL-C", delay_spread=300e-9)
+    >>> channel = FadingChannel(profile, doppler=300.0, sample_rate=30.72e6, rng=1)
+    >>> x = np.ones(1000)
+    >>> y = channel(x)
+    >>> y.shape, channel.n_taps, channel.latency
+    ((1000,), 94, 6)
+    >>> np.allclose(y[-1], channel.taps(1, start=999).sum())
+    True
+    """
 
     def __init__(
         self,
@@ -18,44 +78,87 @@ class FadingChannel:
         *,
         sample_rate: float,
         doppler: float | None = None,
+        batch_shape: int | tuple[int, ...] | None = None,
+        n_rx: int | None = None,
+        n_tx: int | None = None,
+        rx_correlation: ArrayLike | None = None,
+        tx_correlation: ArrayLike | None = None,
         n_sinusoids: int = 32,
+        filter_length: int = 16,
+        normalize_over: int | None = None,
         dtype: DTypeLike = np.complex128,
         rng: Any = None,
     ) -> None:
-        self.profile, self.sample_rate, self.dtype = profile, sample_rate, _checks.precision(dtype)
-        self.doppler = resolve_doppler(profile, doppler, sample_rate)
+        _checks.instance("profile", profile, Profile)
+        sample_rate = _checks.number("sample_rate", sample_rate, positive=True)
         delays = delays_in_samples(profile, sample_rate)
-        self.latency = 7 if (delays % 1).any() else 0
-        self.n_taps = int(delays.max()) + 2 * self.latency + 1
-        lags = np.arange(self.n_taps) - self.latency - delays[:, None]
-        self._filters = np.sinc(lags) * np.cos(np.pi * lags / 16) ** 2 * (abs(lags) < 8)
-        self._shape = (delays.size, n_sinusoids)
+        doppler = resolve_doppler(profile, doppler, sample_rate)
+        antennas = Antennas("rx", n_rx, rx_correlation), Antennas("tx", n_tx, tx_correlation)
+        super().__init__(sample_rate, doppler, batch_shape, antennas, normalize_over, dtype)
+        self._profile = profile
+        self._n_sinusoids = _checks.integer("n_sinusoids", n_sinusoids, at_least=2, at_most=MAX_SINUSOIDS)
+        length = filters.checked_length(filter_length)
+        self._latency = filters.latency(delays, length)
+        self._filters = filters.PathFilters.delaying(delays, length, self.dtype)
         self.reset(rng=_checks.generator(rng))
 
-    def reset(self, *, rng: Any = None) -> None:
-        if rng is not None:
-            angles, self._phases = _checks.generator(rng).random((2, *self._shape))
-            angles = np.pi * (np.arange(self._shape[1]) + angles) / self._shape[1]
-            self._shifts = self.doppler / self.sample_rate * np.cos(angles)
-        self._position, self._history = 0, np.zeros(self.n_taps - 1, self.dtype)
+    @property
+    def profile(self) -> Profile:
+        return self._profile
 
-    def path_gains(self, n: int, start: int = 0) -> NDArray[Any]:
-        blocks = np.arange(start, start + n, 256)[:, None, None]
-        coarse = np.exp(2j * np.pi * (blocks * self._shifts + self._phases)).transpose(1, 0, 2)
-        fine = np.exp(2j * np.pi * self._shifts[..., None] * np.arange(256))
-        gains = (coarse @ fine).reshape(self._shape[0], -1)[:, :n].T
-        return (gains * np.sqrt(self.profile.powers / self._shape[1])).astype(self.dtype)
+    @property
+    def latency(self) -> int:
+        """The samples that fractional delays add to every path. It is 0 where all delays are whole."""
+        return self._latency
 
-    def taps(self, n: int, start: int = 0) -> NDArray[Any]:
-        return (self.path_gains(n, start) @ self._filters).astype(self.dtype)
+    def _draw(self, n_links: int, rng: np.random.Generator) -> Engine:
+        profile, count = self._profile, self._n_sinusoids
+        shape = (self._rx.count, self._tx.count, profile.delays.size, count)
+        rays = Rays((n_links, *shape), self.dtype)
+        dopplers = self.doppler / self.sample_rate * doppler_ratios(profile)
+        is_rician, scattered = profile.k_factors > 0, profile.powers / (1 + profile.k_factors)
 
-    def __call__(self, samples: ArrayLike) -> NDArray[Any]:
-        x = _checks.complex_array("samples", samples, self.dtype)
-        both, y = np.concatenate([self._history, x]), np.zeros_like(x)
-        for lag, tap in enumerate(self.taps(x.size, self._position).T):
-            y += tap * both[self.n_taps - 1 - lag :][: x.size]
-        self._position, self._history = self._position + x.size, both[x.size :]
-        return y
+        # Paths whose scattered sinusoids are drawn alike. A specular part takes the last place of its path.
+        groups = [
+            (spectrum, paths, spectrum.strata(count - rician))
+            for spectrum, members in paths_by_spectrum(profile).items()
+            for rician in (0, 1)
+            if (paths := np.compress(is_rician[members] == rician, members)).size
+        ]
+        for _, paths, edges in groups:
+            rays.amplitudes[..., paths, : edges.size - 1] = np.sqrt(
+                np.outer(scattered[paths], np.diff(edges))
+            )
+        step = max(1, _DRAWN_AT_ONCE // math.prod(shape))
+        for first in range(0, n_links, step):
+            links = slice(first, min(first + step, n_links))
+            bits = rng.bit_generator.random_raw((links.stop - first, *shape)).view(np.int64)
+            # The upper half of a random word is the phase, and the lower half the place within the slice.
+            rays.phases[links, ..., :count] = bits
+            for spectrum, paths, edges in groups:
+                within = (bits[..., paths, : edges.size - 1] & 2**32 - 1) * (np.diff(edges) / 2**32)
+                shifts = spectrum.quantile(edges[:-1] + within) * dopplers[paths, None]
+                rays.steps[links, :, :, paths, : edges.size - 1] = to_phase(shifts)
+        if is_rician.any():
+            self._set_specular(rays, np.flatnonzero(is_rician), dopplers)
+        reach = max(spectrum.reach * dopplers[paths].max() for spectrum, paths, _ in groups)
+        return Engine(rays, self._filters, float(reach), self.dtype)
 
-    def flush(self) -> NDArray[Any]:
-        return self(np.zeros(self.n_taps - 1))
+    def _set_specular(self, rays: Rays, paths: Any, dopplers: Any) -> None:
+        """One wave for each path of a link, which all its antennas see."""
+        profile, last = self._profile, self._n_sinusoids - 1
+        pairs = np.outer(self._rx.specular(), self._tx.specular())[..., None]
+        if profile._los_phases is None:
+            common = rays.phases[:, :1, :1, paths, last]
+        else:
+            common = to_phase(profile._los_phases[paths] / (2 * np.pi))
+        rays.phases[..., paths, last] = common + to_phase(np.angle(pairs) / (2 * np.pi))
+        rays.steps[..., paths, last] = to_phase((profile._los_ratios * dopplers)[paths])
+        powers = profile.powers * specular_shares(profile)
+        rays.amplitudes[..., paths, last] = np.abs(pairs) * np.sqrt(powers[paths])
+
+    def __repr__(self) -> str:
+        return (
+            f"<FadingChannel: {self._profile!r}, Doppler {self.doppler:g} Hz, {self.n_taps} taps at "
+            f"{self.sample_rate:g} Hz, {self.dtype}>"
+        )

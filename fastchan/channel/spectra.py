@@ -100,7 +100,7 @@ class _Gaussians(Spectrum):
 
 
 class _Tabulated(Spectrum):
-    """A user's density, held constant over 4096 bins. They narrow toward the ends, where it may have poles."""
+    """A user's density, constant over each of 4096 bins. They narrow toward the ends, to allow poles."""
 
     has_tails = True
     _EDGES = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 4097))

@@ -1,0 +1,54 @@
+from typing import Any
+
+import numpy as np
+
+from fastchan.channel.rays import Plan, Rays, to_phase
+from fastchan.kernels.sinusoids import gains_scratch_size, sum_sinusoids
+
+from ._case import Case
+
+
+def draw(
+    rng: np.random.Generator, dtype: np.dtype[Any], shape: tuple[int, ...], reach: float
+) -> dict[str, Any]:
+    """Sinusoids with shifts of up to `reach` cycles a sample."""
+    rays, count = Rays(shape, dtype), shape[-1]
+    rays.steps[..., :count] = to_phase(reach * np.cos(rng.uniform(0, np.pi, shape)))
+    rays.phases[..., :count] = to_phase(rng.random(shape))
+    rays.amplitudes[..., :count] = rng.random(shape)
+    return {"steps": rays.steps, "phases": rays.phases, "amplitudes": rays.amplitudes}
+
+
+def make(
+    rng: np.random.Generator, dtype: np.dtype[Any], n_gains: int, count: int, reach: float, start: int, n: int
+) -> dict[str, Any]:
+    sinusoids, plan = draw(rng, dtype, (n_gains, count), reach), Plan.cheapest(reach, count, dtype)
+    return sinusoids | {
+        "block_bits": plan.block_bits,
+        "n_terms": plan.n_terms,
+        "start": start,
+        "scratch": np.full(gains_scratch_size(sinusoids["steps"].shape[1]), np.nan, dtype),
+        "out": np.zeros((n_gains, n), dtype),
+    }
+
+
+_SIZES = [
+    (0, 32, 1e-4, 0, 10),
+    (1, 32, 1e-4, 5, 0),
+    (1, 32, 0.0, 3, 1),
+    (17, 7, 1e-5, 1000, 2501),
+    (1, 100, 4e-3, 10**12 + 1, 1203),
+    (2, 33, 0.5, 2**62 - 99, 777),
+]
+_NAMES = ("n_gains", "count", "reach", "start", "n")
+
+CASES = [
+    Case(
+        sum_sinusoids,
+        make,
+        outputs=["out"],
+        sizes=[dict(zip(_NAMES, size, strict=True)) for size in _SIZES],
+        timed=dict(zip(_NAMES, (1, 32, 4e-3, 0, 30720), strict=True)),
+        single_error=2e-6,
+    )
+]

@@ -1,0 +1,74 @@
+"""The antennas at one end of a link, and their correlation."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fastchan import _checks
+
+MAX_ANTENNAS = 1024
+
+_SLACK = 1e-3  # standards print their matrices to four decimals
+
+
+class Antennas:
+    """`end` is "rx" or "tx". Independent gains times `root` have the correlation that was asked for."""
+
+    def __init__(self, end: str, count: int | None, correlation: ArrayLike | None) -> None:
+        self.count = (
+            1 if count is None else _checks.integer(f"n_{end}", count, at_least=1, at_most=MAX_ANTENNAS)
+        )
+        #: The axis that this end adds to a shape.
+        self.axis: tuple[int, ...] = () if count is None else (self.count,)
+        self.root: NDArray[np.complex128] | None = None
+        self._name = f"{end}_correlation"
+        if correlation is None:
+            return
+        if count is None:
+            raise ValueError(f"{self._name} needs n_{end}")
+        matrix = self._matrix(correlation)
+        values, vectors = np.linalg.eigh(matrix)
+        if values[0] < -_SLACK:
+            raise ValueError(
+                f"{self._name} must be positive semidefinite, but has eigenvalue {values[0]:.3g}"
+            )
+        root = (vectors * np.sqrt(np.where(values > 1e-12, values, 0))) @ vectors.conj().T
+        self.root = root / np.linalg.norm(root, axis=1, keepdims=True)
+        self._steering = np.exp(1j * np.angle(np.where(matrix[:, 0] == 0, 1, matrix[:, 0])))
+
+    def _matrix(self, correlation: ArrayLike) -> NDArray[np.complex128]:
+        given = _checks.complex_array(self._name, correlation, np.complex128, min_ndim=0)
+        if given.ndim == 0:
+            if abs(given) > 1 + 1e-12:
+                raise ValueError(f"{self._name} must be at most 1 in size, not {abs(given):g}")
+            distance = np.subtract.outer(np.arange(self.count), np.arange(self.count))
+            return np.where(distance >= 0, given, given.conj()) ** np.abs(distance)
+        if given.shape != (self.count, self.count):
+            raise ValueError(
+                f"{self._name} must be a number or a {self.count} x {self.count} matrix, not {given.shape}"
+            )
+        if np.abs(given - given.conj().T).max() > _SLACK or np.abs(given.diagonal() - 1).max() > _SLACK:
+            raise ValueError(f"{self._name} must be Hermitian, with ones on its diagonal")
+        return given
+
+    def specular(self) -> NDArray[Any]:
+        """A specular wave's gains before `root`. After it, the wave is equally strong at each antenna."""
+        if self.root is None:
+            return np.ones(self.count)
+        before = np.linalg.lstsq(self.root, self._steering, rcond=1e-4)[0]
+        if np.abs(self.root @ before - self._steering).max() > 10 * _SLACK:
+            raise ValueError(
+                f"{self._name} is singular in a way that leaves no room for the profile's specular part, "
+                "which is equally strong at every antenna"
+            )
+        return before
+
+    def mix(self, values: NDArray[Any], axis: int, *, transposed: bool = False) -> NDArray[Any]:
+        """`root`, or its transpose, applied along one axis of a C-contiguous array."""
+        if self.root is None or values.size == 0:
+            return values
+        root = (self.root.T if transposed else self.root).astype(values.dtype)
+        with np.errstate(all="ignore"):  # the caller reports values that are not finite
+            mixed = root @ values.reshape(*values.shape[: axis + 1], -1)
+        return mixed.reshape(values.shape)

@@ -1,0 +1,252 @@
+"""What all channels share: the stream, the batch of links, and the true gains, taps and response."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from fastchan import _checks, _workers
+from fastchan.channel.antennas import Antennas
+from fastchan.channel.engine import Engine
+from fastchan.modem.ofdm import OfdmFrame
+
+#: The most values in an array of gains, taps or responses, or in the links' delay lines.
+MAX_VALUES = 2**31
+
+_PIECE = 2**18  # values held at a time while a long stretch of gains is reduced
+
+
+class Channel(ABC):
+    """A subclass says how to draw a batch of links, and ends its constructor with `reset(rng=...)`."""
+
+    _engine: Engine
+    _history: NDArray[Any]
+
+    def __init__(
+        self,
+        sample_rate: float,
+        doppler: float,
+        batch_shape: int | tuple[int, ...] | None,
+        antennas: tuple[Antennas, Antennas],
+        normalize_over: int | None,
+        dtype: DTypeLike,
+    ) -> None:
+        self._sample_rate, self._doppler, self._dtype = sample_rate, doppler, _checks.precision(dtype)
+        self._rx, self._tx = antennas
+        self._is_batch_given = batch_shape is not None
+        sizes = batch_shape if isinstance(batch_shape, tuple | list) else [batch_shape] * self._is_batch_given
+        self._batch_shape = tuple(_checks.integer("batch_shape", size, at_most=MAX_VALUES) for size in sizes)
+        self._normalize_over = normalize_over
+        if normalize_over is not None:
+            self._normalize_over = _checks.integer(
+                "normalize_over", normalize_over, at_least=1, at_most=MAX_VALUES
+            )
+
+    @abstractmethod
+    def _draw(self, n_links: int, rng: np.random.Generator) -> Engine:
+        """Links drawn one after another, so that a link doesn't depend on how many follow it."""
+
+    @property
+    def sample_rate(self) -> float:
+        return self._sample_rate
+
+    @property
+    def doppler(self) -> float:
+        """In hertz."""
+        return self._doppler
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self._dtype
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The axes of independent links: as given, or else those of the stream's first samples."""
+        return self._batch_shape
+
+    @property
+    def n_taps(self) -> int:
+        """The length of the impulse response, `latency` included."""
+        return self._engine.filters.n_taps
+
+    @property
+    def latency(self) -> int:
+        """The samples by which every path is later than its delay. It is 0 where all delays are whole."""
+        return 0
+
+    @property
+    def position(self) -> int:
+        """The number of the stream's next sample."""
+        return self._position
+
+    def reset(self, *, rng: Any = None) -> None:
+        """Start the stream again, with the same fading or, given `rng`, with a new draw."""
+        if rng is None:
+            self._history[...] = 0
+        else:
+            seed = _checks.generator(rng).integers(2**32, size=4)
+            self._engine, self._history = self._links(self._batch_shape, seed)
+            self._seed = seed
+        self._position = 0
+
+    def __call__(self, samples: ArrayLike, *, workers: int | None = None) -> NDArray[Any]:
+        """The next samples of the stream, y[i] = sum(taps[i, l] * x[i - l]), as many as were given.
+
+        `samples` is (..., n), or (..., n_tx, n); the result is (..., n), or (..., n_rx, n). No noise is
+        added. `workers` threads share the links of a batch.
+        """
+        rx, tx, n_threads = self._rx, self._tx, _workers.count(workers)
+        given = _checks.complex_array("samples", samples, self._dtype, finite=False)
+        n, batch = given.shape[-1], given.shape[: -1 - len(tx.axis)]
+        if given.shape[len(batch) : -1] != tx.axis:
+            raise ValueError(f"samples must be (..., n_tx, n) with n_tx={tx.count}, not {given.shape}")
+        x, engine, history = given, self._engine, self._history
+        if batch != self._batch_shape:
+            if self._is_batch_given or self._position:
+                x, batch = self._broadcast(given, batch), self._batch_shape
+            else:
+                engine, history = self._links(batch, self._seed)
+        out = np.empty((len(history), rx.count, n), self._dtype)
+        if out.size:
+            x = x.reshape(-1, tx.count, n)
+            if tx.root is not None:
+                x = tx.mix(x, 1, transposed=True)
+            x.setflags(write=False)
+            is_finite = engine.apply(x, history, self._position, out, n_threads)
+            if rx.root is not None and is_finite:
+                out = rx.mix(out, 1)
+                is_finite = bool(np.isfinite(out).all())
+            if not is_finite:
+                _checks.complex_array("samples", samples, self._dtype)
+                raise ValueError(f"samples are too large: the faded signal overflows {self._dtype}")
+            _remember(history, x, self._position)
+        self._engine, self._history, self._batch_shape = engine, history, batch
+        self._position += n
+        return out.reshape(*batch, *rx.axis, n)
+
+    def flush(self) -> NDArray[Any]:
+        """The tail: the `n_taps - 1` samples that are still on their way.
+
+        It is the output for that many zeros, so a further call starts a new burst in the same fading.
+        """
+        return self(np.zeros((*self._batch_shape, *self._tx.axis, self.n_taps - 1), self._dtype))
+
+    def path_gains(self, n: int, start: int = 0, *, workers: int | None = None) -> NDArray[Any]:
+        """The gains (..., n, n_paths) from sample number `start` on. The stream is left alone.
+
+        The leading axes are `batch_shape`, then n_rx and n_tx if they were given.
+        """
+        return self._unfold(self._gains(self._engine, *self._span(n, start, 1), _workers.count(workers)))
+
+    def taps(self, n: int, start: int = 0, *, workers: int | None = None) -> NDArray[Any]:
+        """The impulse responses (..., n, n_taps) that the call applies, from sample number `start` on."""
+        gains = self._gains(self._engine, *self._span(n, start, self.n_taps), _workers.count(workers))
+        return self._unfold(self._engine.filters.taps(gains))
+
+    def frequency_response(
+        self,
+        frame: OfdmFrame,
+        n_symbols: int,
+        *,
+        start: int = 0,
+        start_symbol: int = 0,
+        timing_offset: int | None = None,
+    ) -> NDArray[Any]:
+        """The true response (..., n_symbols, n_fft): the DFT of the taps' mean over each FFT window.
+
+        The first prefix enters the channel at sample number `start`, and the receiver takes it to arrive
+        `timing_offset` samples later, by default `latency`. This is the diagonal of each symbol's channel
+        matrix if every tap lies from 0 to n_cp samples after that point; for a static channel it is then
+        `frame.demodulate(y, timing_offset=timing_offset)` over what was sent. Since fractional delays have
+        taps before `latency`, that takes `timing_offset=0` and a prefix of `n_taps - 1`.
+        """
+        _checks.instance("frame", frame, OfdmFrame)
+        if not math.isclose(frame.sample_rate, self._sample_rate, rel_tol=1e-9):
+            raise ValueError(
+                f"the frame's sample_rate is {frame.sample_rate:g} Hz, "
+                f"but the channel's is {self._sample_rate:g} Hz"
+            )
+        offset = (
+            self.latency
+            if timing_offset is None
+            else _checks.integer("timing_offset", timing_offset, at_most=2**60)
+        )
+        engine, n_fft = self._engine, frame.n_fft
+        lags = engine.filters.used_lags
+        n_symbols, start = self._span(n_symbols, start, max(n_fft, lags.size), "n_symbols")
+        *links, n_paths, _ = engine.rays.steps.shape
+        means = np.zeros((*links, n_symbols, n_paths), self._dtype)
+        for symbol, first in enumerate(frame.symbol_starts(n_symbols, start_symbol=start_symbol).tolist()):
+            for gains in self._pieces(engine, n_fft, start + offset + first, n_paths):
+                means[..., symbol, :] += gains.sum(axis=-2) / n_fft
+        folded = np.zeros((*links, n_symbols, n_fft), self._dtype)
+        np.add.at(folded.T, (lags - offset) % n_fft, engine.filters.taps(means, used_only=True).T)
+        return self._unfold(scipy.fft.fft(folded, overwrite_x=True))
+
+    def _links(self, batch: tuple[int, ...], seed: NDArray[np.int64]) -> tuple[Engine, NDArray[Any]]:
+        """A batch of links, and their empty delay lines."""
+        n_links = math.prod(batch)
+        engine = self._draw(n_links, np.random.default_rng(seed))
+        shape = (n_links, self._tx.count, 1 << max(engine.filters.n_taps - 2, 15).bit_length())
+        if math.prod(shape) > MAX_VALUES:
+            raise ValueError(
+                f"the delay lines of {n_links} links would hold {math.prod(shape)} samples, and the limit is "
+                f"{MAX_VALUES}; use a smaller batch"
+            )
+        if self._normalize_over is not None:
+            energy = np.zeros(n_links)
+            for gains in self._pieces(engine, self._normalize_over, 0, engine.filters.used_lags.size):
+                taps = engine.filters.taps(gains, used_only=True)
+                energy += (taps.real**2 + taps.imag**2).sum(axis=(1, 2, 3, 4), dtype=float)
+            power = energy / (self._normalize_over * self._rx.count * self._tx.count)
+            engine.rays.amplitudes /= np.sqrt(np.where(power > 0, power, 1)).reshape(-1, 1, 1, 1, 1)
+        return engine, np.zeros(shape, self._dtype)
+
+    def _broadcast(self, x: NDArray[Any], batch: tuple[int, ...]) -> NDArray[Any]:
+        """Samples for the stream's links. One signal for them all is not copied."""
+        try:
+            repeated = np.broadcast_to(x, self._batch_shape + x.shape[len(batch) :])
+        except ValueError:
+            advice = "" if self._is_batch_given else "; call reset() to start a stream of another shape"
+            raise ValueError(
+                f"samples has batch axes {batch}, but the channel has {self._batch_shape}{advice}"
+            ) from None
+        return x if math.prod(batch) == 1 else np.ascontiguousarray(repeated)
+
+    def _span(self, n: int, start: int, n_columns: int, name: str = "n") -> tuple[int, int]:
+        n, start = _checks.integer(name, n, at_most=MAX_VALUES), _checks.integer("start", start)
+        *links, n_paths, _ = self._engine.rays.steps.shape
+        if (size := math.prod(links) * n * max(n_columns, n_paths)) > MAX_VALUES:
+            raise ValueError(
+                f"{name}={n} asks for {size} values, and the limit is {MAX_VALUES}; ask in pieces"
+            )
+        return n, start
+
+    def _gains(self, engine: Engine, n: int, start: int, n_threads: int = 1) -> NDArray[Any]:
+        """(n_links, n_rx, n_tx, n, n_paths)."""
+        independent = engine.rays.gains(engine.plan, n, start, n_threads)
+        return self._rx.mix(self._tx.mix(independent, 2), 1).swapaxes(-1, -2)
+
+    def _pieces(self, engine: Engine, n: int, start: int, n_columns: int) -> Iterator[NDArray[Any]]:
+        *links, n_paths, _ = engine.rays.steps.shape
+        step = max(16, _PIECE // max(1, math.prod(links) * max(n_columns, n_paths)))
+        for done in range(0, n, step):
+            yield self._gains(engine, min(step, n - done), start + done)
+
+    def _unfold(self, values: NDArray[Any]) -> NDArray[Any]:
+        return values.reshape(self._batch_shape + self._rx.axis + self._tx.axis + values.shape[-2:])
+
+
+def _remember(ring: NDArray[Any], x: NDArray[Any], start: int) -> None:
+    """Put the last of x, which starts at sample number `start`, into a ring of earlier samples."""
+    size, n = ring.shape[-1], x.shape[-1]
+    skipped = max(0, n - size)
+    slot = (start + skipped) % size
+    wrap = min(n, skipped + size - slot)
+    ring[..., slot : slot + wrap - skipped] = x[..., skipped:wrap]
+    if wrap < n:
+        ring[..., : n - wrap] = x[..., wrap:]
