@@ -1,0 +1,46 @@
+"""Imports point down the layers, and only the kernels know of Numba."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+import fastchan
+
+ROOT = Path(fastchan.__file__).parent
+LAYERS = [
+    {"_checks", "_workers"},
+    {"kernels", "reference"},
+    {"channel", "modem", "basis", "bem_basis", "linalg", "metrics"},
+    {"estimate", "equalize", "theory"},
+    {"receivers"},
+    {"experiments", "compat", "io", "_warmup"},
+    {"__init__"},
+    {"cli", "__main__"},
+]
+LAYER_OF = {name: number for number, names in enumerate(LAYERS) for name in names}
+FILES = sorted(ROOT.rglob("*.py"))
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, "the kernel cache follows absolute imports only"
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: path.relative_to(ROOT).as_posix())
+def test_imports_point_down(path):
+    part = path.relative_to(ROOT).parts[0].removesuffix(".py")
+    for package, *rest in imports(path):
+        if package in ("numba", "llvmlite"):
+            assert part == "kernels"
+        elif package == "fastchan":
+            target = rest[0] if rest and rest[0] in LAYER_OF else "__init__"
+            assert LAYER_OF[target] <= LAYER_OF[part], f"{part} imports {target}"
+            if part in ("kernels", "reference"):
+                assert target == part
+            if part == "kernels":
+                assert len(rest) > 2, "the kernel cache follows `from fastchan.kernels.X import ...` only"
