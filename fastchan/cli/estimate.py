@@ -1,0 +1,112 @@
+"""Estimate the channel of a recorded OFDM grid from its pilots.
+
+FILE is a .npz with the arrays received, sent and pilot_mask (n_symbols, n_subcarriers; frames may come
+first), times (seconds) and frequencies (hertz). With a holdout_mask too, the fit is scored on those
+cells, beside linear interpolation.
+"""
+
+import argparse
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastchan.cli._figure import new_figure, save_figure
+from fastchan.cli._grid_plot import draw_fit
+from fastchan.estimate.grid import GridFit, estimate_grid
+from fastchan.estimate.linear import interpolate_linearly
+from fastchan.io.grid import Recording, read_recording, write_fit
+from fastchan.io.output import check_output
+from fastchan.metrics import holdout_score_db, power_db
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, metavar="FILE", help="the recording, a .npz file")
+    parser.add_argument(
+        "--out", type=Path, metavar="FILE", help="save the response and the findings, as .npz"
+    )
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="save a picture: .png, .pdf, .svg or .jpg")
+
+
+def run(args: argparse.Namespace) -> None:
+    if args.out:
+        check_output(args.out, inputs=(args.file,))
+    figure = new_figure(args.plot, (11, 7), inputs=(args.file,)) if args.plot else None
+    if args.out and args.plot and _is_same_file(args.out, args.plot):
+        raise ValueError(f"--out and --plot both name {args.out}; give each its own file")
+    try:
+        recording = read_recording(args.file)
+        arguments = recording.blinded()
+        fit = estimate_grid(**arguments)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{args.file}: {error}") from None
+
+    report = _findings(recording, fit)
+    if recording.holdout_mask.any():
+        report |= _scores(recording, fit.response, interpolate_linearly(**arguments))
+    # Files first: a reader that closes the pipe early must not cost them.
+    if args.out:
+        write_fit(args.out, fit, recording)
+    if figure is not None:
+        draw_fit(figure, recording, fit.response, args.file.name)
+        save_figure(figure, args.plot)
+    for label, text in report.items():
+        print(f"{label:<16}{text}")
+
+
+def _is_same_file(a: Path, b: Path) -> bool:
+    return a.samefile(b) if a.exists() and b.exists() else a.resolve() == b.resolve()
+
+
+def _findings(recording: Recording, fit: GridFit) -> dict[str, str]:
+    *batch, n_symbols, n_subcarriers = recording.received.shape
+    n_frames, pilots = math.prod(batch), recording.pilot_mask
+    size = f"{n_symbols} symbols x {n_subcarriers} subcarriers"
+    if n_frames > 1:
+        size = f"{n_frames} frames of {size}; the figures below are their medians"
+    report = {"grid": size, "pilots": f"{np.count_nonzero(pilots):,} ({pilots.mean():.1%} of the cells)"}
+    noise_vars = np.asarray(fit.noise_var)
+    snrs = [
+        power_db(fit.response[i][pilots[i]] * recording.sent[i][pilots[i]].astype(np.complex128))
+        - 10 * math.log10(noise_vars[i])
+        for i in np.ndindex(*batch)
+        if 0 < noise_vars[i] < math.inf
+    ]
+    report["noise variance"] = f"{np.median(noise_vars):.3g}"
+    if snrs:
+        report["noise variance"] += f" (SNR {np.median(snrs):.1f} dB on the pilots)"
+    first, last, spread = (
+        _quantity(value, "s") for value in (fit.min_delay, fit.max_delay, fit.delay_spread)
+    )
+    return report | {
+        "Doppler": _quantity(fit.doppler, "Hz"),
+        "carrier offset": _quantity(fit.carrier_offset, "Hz"),
+        "delays": f"{first} to {last}, RMS spread {spread}",
+    }
+
+
+def _scores(recording: Recording, ours: Any, linear: Any) -> dict[str, str]:
+    known = recording.received, recording.sent, recording.holdout_mask
+    score, baseline = holdout_score_db(ours, *known), holdout_score_db(linear, *known)
+    cells = f"{np.count_nonzero(recording.holdout_mask):,} cells"
+    if not recording.received[recording.holdout_mask].any():
+        return {"holdout": f"{cells}, all silent: no score"}
+    gain = baseline - score
+    verdict = f" ({abs(gain):.2f} dB {'better' if gain >= 0 else 'worse'})" if math.isfinite(gain) else ""
+    return {
+        "holdout": f"{cells}; a lower score is better",
+        "score, linear": f"{baseline:.2f} dB",
+        "score, fastchan": f"{score:.2f} dB{verdict}",
+    }
+
+
+def _quantity(values: Any, unit: str) -> str:
+    """The median, to three digits, with an SI prefix."""
+    value = float(f"{np.median(values):.3g}")
+    prefixes = {"s": ("", "m", "u", "n", "p"), "Hz": ("M", "k", "", "m")}[unit]
+    for place, prefix in enumerate(prefixes):
+        scaled = value * 1000.0 ** (place - prefixes.index(""))
+        if abs(scaled) > 0.9999:
+            return f"{scaled:.3g} {prefix}{unit}"
+    return f"0 {unit}"

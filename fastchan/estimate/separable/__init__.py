@@ -1,0 +1,13 @@
+"""The method behind `estimate_grid`: a Wiener filter that learns its own statistics. Internal.
+
+The response is T C F, with a Karhunen-Loeve basis T in time, another F in frequency, and white
+coefficients C. Each basis comes from a line spectrum, of Doppler shifts or of delays.
+
+pilots    The pilots of one grid, and an axis through them.
+bases     From a spectrum to a basis.
+survey    A first guess at the spectra and the noise, from periodograms.
+spectra   Moving a spectrum toward its maximum likelihood.
+patch     The whole fit, for a patch of bounded size.
+tiles     A grid of any size, as overlapping patches.
+rows      A phase and a timing offset of each row's own.
+"""

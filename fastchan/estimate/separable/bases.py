@@ -1,0 +1,80 @@
+"""From a spectrum to its Karhunen-Loeve basis, with the kernels' array operations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+from numpy.typing import DTypeLike
+
+from fastchan._checks import real_dtype
+from fastchan.estimate.separable.pilots import Array, Axis
+from fastchan.kernels.grid import fill_phasors, multiply_matrices
+
+
+def product(a: Array, b: Array, dtype: DTypeLike = np.complex128) -> Array:
+    """a @ b, worked in `dtype`."""
+    out = np.empty((len(a), b.shape[1]), dtype)
+    multiply_matrices(np.ascontiguousarray(a, dtype), np.ascontiguousarray(b, dtype), out)
+    return out
+
+
+def phasors(rates: Array, positions: Array, dtype: DTypeLike = np.complex128) -> Array:
+    """exp(2j pi outer(rates, positions))."""
+    out, real = np.empty((len(rates), len(positions)), dtype), real_dtype(dtype)
+    fill_phasors(np.ascontiguousarray(rates, real), np.ascontiguousarray(positions, real), out)
+    return out
+
+
+def abs2(values: Array) -> Array:
+    return np.square(values.real) + np.square(values.imag)
+
+
+def energy(values: Array) -> float:
+    return float(np.vdot(values, values).real)
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Lines at ascending rates, with their powers."""
+
+    rates: Array
+    powers: Array
+
+    def scaled(self, rate: float = 1.0, power: float = 1.0) -> "Spectrum":
+        return Spectrum(self.rates * rate, self.powers * power)
+
+
+class Basis:
+    """Functions along an axis whose sum, with white coefficients of unit power, has a given spectrum.
+
+    They are orthogonal over the pilots' lines under the axis's weights, with the squared norms `gains`.
+    Those with a gain below `floor` are left out. `gram` holds the inner products of the spectrum's phasors,
+    if the caller has them.
+    """
+
+    def __init__(self, axis: Axis, spectrum: Spectrum, floor: float, gram: Array | None = None) -> None:
+        self.axis, self.spectrum = axis, spectrum
+        lines, sizes = phasors(spectrum.rates, axis.positions), np.sqrt(spectrum.powers)
+        if gram is None:
+            gram = product(lines.conj() * axis.weights, lines.T)
+        # Pivoted Cholesky finds the rank first, which about halves the size of the eigenproblem.
+        tolerance = max(floor / 2, 1e-15 * spectrum.powers.sum())
+        packed, order, rank, _ = scipy.linalg.lapack.zpstrf(
+            gram * np.outer(sizes, sizes), tol=tolerance, lower=1
+        )
+        factor = np.empty((len(sizes), rank), np.complex128)
+        factor[order - 1] = np.tril(packed[:, :rank])
+        gains, rotation = np.linalg.eigh(product(factor.conj().T, factor))
+        kept = gains > min(max(floor, 1e-14 * gains[-1]), gains[-1] / 2)
+        self.gains = gains[kept]
+        #: (n_lines, n_functions): each function as a sum of the spectrum's phasors.
+        self.mixture = product(factor, rotation[:, kept] / np.sqrt(self.gains)) * sizes[:, None]
+        #: (n_functions, n_positions)
+        self.functions = product(self.mixture.T, lines)
+        self.conjugates = self.functions.conj()
+
+    def everywhere(self, dtype: DTypeLike) -> Array:
+        """(n_functions, n_cells). Far from the pilots, only the strongest line goes on turning."""
+        axis, rates = self.axis, self.spectrum.rates
+        beyond = np.exp(2j * np.pi * rates[self.spectrum.powers.argmax()] * (axis.cells - axis.held_cells))
+        return (product(self.mixture.T, phasors(rates, axis.held_cells)) * beyond).astype(dtype, copy=False)

@@ -1,0 +1,242 @@
+"""The fit of one patch: learn the noise and the two spectra, then apply their Wiener filter."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastchan._checks import real_dtype
+from fastchan.estimate.separable.bases import Basis, Spectrum, energy, product
+from fastchan.estimate.separable.pilots import Array, Axis, Pilots
+from fastchan.estimate.separable.spectra import narrow_spectrum
+from fastchan.estimate.separable.survey import survey
+from fastchan.kernels.grid import fit_separable, scratch_size
+
+#: The lowest noise that a fit assumes, relative to the signal, at each precision.
+_LEAST_NOISE = {"F": 1e-10, "D": 1e-12}
+#: A function is left out of a basis if all of its coefficients are this far below the noise.
+_NEGLIGIBLE = 0.05
+#: A spectrum with more lines makes its basis dearer than those of two patches.
+_MAX_LINES = 360
+_MAX_ROUNDS = 20
+_STEPS_A_ROUND = 40
+
+
+class TooWideError(Exception):
+    """The patch should be halved along `axis`."""
+
+    def __init__(self, axis: int) -> None:
+        self.axis = axis
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What the pilots of one patch showed, in the units of their values and coordinates."""
+
+    n_pilots: int
+    noise_var: float
+    shifts: Spectrum
+    delays: Spectrum
+    #: The effective number of coefficients, and minus the log-likelihood of the values, both for each pilot.
+    freedom: float
+    cost: float
+
+
+@dataclass(frozen=True)
+class _Solution:
+    time: Basis
+    frequency: Basis
+    coefficients: Array
+    residual: Array
+    #: The inverse diagonal of the normal equations, which approximates the coefficients' covariance / noise.
+    inverses: Array
+    noise: float
+    has_converged: bool
+
+    @property
+    def freedom(self) -> float:
+        return float(self.inverses.size - self.noise * self.inverses.sum())
+
+    def on_pilots(self) -> Array:
+        return product(self.time.functions.T, product(self.coefficients, self.frequency.functions))
+
+
+class _Patch:
+    """Pilots at unit energy, with their axes."""
+
+    def __init__(self, pilots: Pilots, dtype: np.dtype[Any]) -> None:
+        self.dtype, self.count = dtype, pilots.count
+        self.axes = Axis(pilots, 0), Axis(pilots, 1)
+        self.energy, self.pilot_energy = energy(pilots.values), energy(pilots.amplitudes)
+        self.values = pilots.values * (1 / np.sqrt(self.energy or 1))
+        self.amplitudes = pilots.amplitudes * (1 / np.sqrt(self.pilot_energy))
+        self.least_noise = _LEAST_NOISE[dtype.char] / self.count
+
+    def solve(
+        self,
+        time: Basis,
+        frequency: Basis,
+        noise: float,
+        start: Array | None,
+        tolerance: float,
+        max_steps: int,
+    ) -> _Solution:
+        """The coefficients' posterior mean, starting from a response on the pilots' lines."""
+        dtype, real = self.dtype, real_dtype(self.dtype)
+        inverses = 1 / (np.outer(time.gains, frequency.gains) + noise)
+        left, right = (
+            np.ascontiguousarray(time.functions.T, dtype),
+            frequency.functions.astype(dtype, copy=False),
+        )
+        amplitudes = np.ascontiguousarray(self.amplitudes, real)
+        coefficients, residual = np.zeros(inverses.shape, dtype), self.values.astype(dtype, order="C")
+        if start is not None:
+            half = product(time.conjugates * time.axis.weights, start) * frequency.axis.weights
+            coefficients[:] = product(half, frequency.conjugates.T) * inverses
+            residual -= amplitudes * product(left, product(coefficients, right, dtype), dtype)
+        scratch = np.empty(scratch_size(*left.shape, *right.shape), dtype)
+        n_steps = fit_separable(
+            left,
+            right,
+            amplitudes,
+            inverses.astype(real),
+            noise,
+            tolerance * noise,
+            max_steps,
+            coefficients,
+            residual,
+            scratch,
+        )
+        return _Solution(time, frequency, coefficients, residual, inverses, noise, n_steps < max_steps)
+
+    def cost(self, solution: _Solution) -> float:
+        misfit = energy(solution.residual) / solution.noise + energy(solution.coefficients)
+        return float(
+            self.count * np.log(solution.noise) - np.log(solution.inverses * solution.noise).sum() + misfit
+        )
+
+    def spare(self, solution: _Solution) -> float:
+        """The pilots left over to measure the noise."""
+        return max(self.count - solution.freedom, 0.1 * self.count)
+
+    def bases(self, shifts: Spectrum, delays: Spectrum, noise: float) -> tuple[Basis, Basis]:
+        floor = _NEGLIGIBLE * noise
+        return Basis(self.axes[0], shifts, floor / delays.powers.sum()), Basis(self.axes[1], delays, floor)
+
+    def learn(self) -> tuple[Basis, Basis, float, Array | None]:
+        """The two bases, the noise, and the last response on the pilots' lines. Time's powers sum to 1."""
+        guess = survey(self.values, self.amplitudes, self.axes, self.least_noise)
+        if guess.bins is None:
+            shifts, delays = (Spectrum(np.array([rate]), np.ones(1)) for rate in guess.peak)
+            return *self.bases(shifts, delays, guess.noise), guess.noise, None
+
+        (shift_bins, delay_bins), (shift_powers, delay_powers) = guess.bins, guess.powers
+        noise, response, last_cost = guess.noise, None, np.inf
+        for n_rounds in range(1, _MAX_ROUNDS + 1):
+            for axis, powers in enumerate((shift_powers, delay_powers)):
+                if np.count_nonzero(powers) > _MAX_LINES:
+                    raise TooWideError(axis)
+            shift_powers = shift_powers / shift_powers.sum()
+            time = shift_bins.basis(shift_powers, _NEGLIGIBLE * noise / delay_powers.sum())
+            frequency = delay_bins.basis(delay_powers, _NEGLIGIBLE * noise)
+            solution = self.solve(time, frequency, noise, response, 0.03, _STEPS_A_ROUND)
+            response, cost = solution.on_pilots(), self.cost(solution)
+            errors = self.amplitudes * solution.residual
+
+            # The noise comes down by 15 dB a round at most, and only while the solver keeps up.
+            measured = max(energy(solution.residual) / self.spare(solution), self.least_noise)
+            next_noise = max(measured, noise / 30 if solution.has_converged else noise)
+            is_settled = measured > noise / 1.5 and last_cost - cost < 1 + 0.2 * solution.freedom
+            if (is_settled and n_rounds > 2) or n_rounds == _MAX_ROUNDS:
+                break
+            along_time, along_frequency = _projected(solution, errors)
+            shift_powers = shift_bins.improve(
+                shift_powers, time, along_time, frequency.gains, noise, next_noise
+            )
+            delay_powers = delay_bins.improve(
+                delay_powers, frequency, along_frequency, time.gains, noise, next_noise
+            )
+            noise, last_cost = next_noise, cost
+
+        noise = next_noise
+        filled = response + errors / np.outer(self.axes[0].weights, self.axes[1].weights)
+        time = self._narrowed(time, frequency, filled.T, guess.peak[0], noise)
+        frequency = self._narrowed(frequency, time, filled, guess.peak[1], noise)
+        return time, frequency, noise, response
+
+    def _narrowed(self, basis: Basis, other: Basis, filled: Array, peak: float, noise: float) -> Basis:
+        snapshots = product(other.conjugates * other.axis.weights / np.sqrt(other.gains)[:, None], filled)
+        spectrum = narrow_spectrum(basis, peak, snapshots, other.gains, noise)
+        return (
+            basis
+            if spectrum is None
+            else Basis(basis.axis, spectrum, _NEGLIGIBLE * noise / other.gains.sum())
+        )
+
+
+def _projected(solution: _Solution, errors: Array) -> tuple[Array, Array]:
+    """The weighted residual along time and along frequency, projected on the other axis's functions.
+
+    Inside the bases' span it is far smaller than the solver's own error, which one more step takes out.
+    """
+    time, frequency = solution.time, solution.frequency
+    along_time, along_frequency = product(errors, frequency.conjugates.T).T, product(time.conjugates, errors)
+    gradient = product(along_frequency, frequency.conjugates.T) - solution.noise * solution.coefficients
+    step = gradient * solution.inverses
+    return (
+        along_time - product((step * frequency.gains).T, time.functions) * time.axis.weights,
+        along_frequency - product(step * time.gains[:, None], frequency.functions) * frequency.axis.weights,
+    )
+
+
+def cross_arms(pilots: Pilots) -> tuple[Pilots, Pilots] | None:
+    """The pilot carriers and the training symbols, if the pilots are a few whole columns and whole rows."""
+    used = pilots.amplitudes > 0
+    per_row = used.sum(axis=1)
+    is_training = per_row > 0.7 * used.shape[1]
+    is_carrier = used[~is_training].any(axis=0)
+    if not is_training.any() or is_training.mean() > 0.6 or is_carrier.mean() > 0.4:
+        return None
+    return pilots.select(1, is_carrier), pilots.select(0, is_training)
+
+
+def fit_patch(pilots: Pilots, out: Array) -> Findings:
+    """Write the response of every cell to `out`, at whose precision the fit runs."""
+    patch = _Patch(pilots, out.dtype)
+    if patch.energy == 0:
+        out[:] = 0
+        nothing = Spectrum(np.zeros(1), np.zeros(1))
+        return Findings(patch.count, 0.0, nothing, nothing, 0.0, 0.0)
+
+    arms = [_Patch(arm, out.dtype) for arm in cross_arms(pilots) or ()]
+    if arms and all(arm.energy > 0 for arm in arms):
+        # Most of a cross's lattice is empty, so each spectrum is learnt on the arm that resolves it.
+        (time, _, carrier_noise, _), (_, frequency, training_noise, _) = (arm.learn() for arm in arms)
+        noise = max(
+            (carrier_noise * arms[0].energy * arms[0].count + training_noise * arms[1].energy * arms[1].count)
+            / (arms[0].count + arms[1].count)
+            / patch.energy,
+            patch.least_noise,
+        )
+        shifts = time.spectrum.scaled(patch.axes[0].step / time.axis.step)
+        delays = frequency.spectrum.scaled(patch.axes[1].step / frequency.axis.step)
+        time, frequency = patch.bases(shifts, delays, noise)
+        solution = patch.solve(time, frequency, noise, None, 1e-6, 2000)
+    else:
+        time, frequency, noise, response = patch.learn()
+        solution = patch.solve(time, frequency, noise, response, 0.003, 200)
+
+    gain = np.sqrt(patch.energy / patch.pilot_energy)
+    half = product(solution.coefficients * gain, frequency.everywhere(out.dtype), out.dtype)
+    out[:] = product(time.everywhere(out.dtype).T, half, out.dtype)
+    power = gain**2 * frequency.spectrum.powers.sum()
+    return Findings(
+        patch.count,
+        noise * patch.energy
+        if noise > patch.least_noise
+        else energy(solution.residual) * patch.energy / patch.spare(solution),
+        time.spectrum.scaled(1 / time.axis.step, power),
+        frequency.spectrum.scaled(1 / frequency.axis.step, gain**2),
+        solution.freedom / patch.count,
+        patch.cost(solution) / patch.count + np.log(patch.energy),
+    )

@@ -1,0 +1,148 @@
+"""Moving the spectrum of one axis toward its maximum likelihood, with the other axis held.
+
+Each function of the other axis's basis gives one snapshot along this axis. Snapshot i has the covariance
+gains[i] R + noise / weights, where R is the correlation matrix of the spectrum sought. That is exact where
+the pilots fill their rows and columns; elsewhere it treats the pilots' energy as spread evenly over them.
+"""
+
+import numpy as np
+
+from fastchan.estimate.separable.bases import Basis, Spectrum, abs2, phasors, product
+from fastchan.estimate.separable.pilots import Array, Axis, median
+
+#: By how many standard deviations a band must stand above the noise to be kept.
+_SIGNIFICANCE = 3.2
+#: Bins are averaged until each estimate rests on so many independent values.
+_AVERAGED = 6
+
+# The narrow spectra on offer: a semicircle, as a quadrature rule, at half-widths in resolution cells.
+_NODES = -np.cos(np.pi * np.arange(1, 14) / 14)
+_SHARES = (1 - _NODES**2) / 7
+_HALF_WIDTHS = np.r_[0, np.geomspace(1e-4, 0.02, 6), np.geomspace(0.035, 1.8, 12)]
+
+
+def smooth(values: Array, width: float) -> Array:
+    """A circular moving average over an odd number of bins."""
+    half = min(int(width), len(values) - 1) // 2
+    if half == 0:
+        return values
+    wrapped = np.concatenate([values[-half:], values, values[:half]])
+    return np.convolve(wrapped, np.full(2 * half + 1, 1 / (2 * half + 1)), "valid")
+
+
+class Bins:
+    """Evenly spaced rates over one alias period from about `start`, with one of them on `peak`."""
+
+    def __init__(self, axis: Axis, start: float, peak: float) -> None:
+        n_bins = axis.n_bins
+        self.axis = axis
+        self.peak = min(max(round((peak - start) * n_bins), 0), n_bins - 1)
+        self.rates = peak + (np.arange(n_bins) - self.peak) / n_bins
+        self.table = phasors(self.rates, axis.positions, np.complex64)
+        # Inner products depend only on the difference of two bins, split here into coarse and fine.
+        coarse = phasors(np.arange(0, n_bins, 16) / n_bins, axis.positions) * axis.weights
+        lags = product(coarse, phasors(axis.positions, np.arange(16) / n_bins)).ravel()[:n_bins]
+        both_signs = np.concatenate([lags[:0:-1].conj(), lags])
+        self._gram = np.lib.stride_tricks.sliding_window_view(both_signs, n_bins)[::-1]
+
+    def basis(self, powers: Array, floor: float) -> Basis:
+        active = np.flatnonzero(powers)
+        return Basis(
+            self.axis,
+            Spectrum(self.rates[active], powers[active]),
+            floor,
+            self._gram[active[:, None], active],
+        )
+
+    def improve(
+        self, powers: Array, basis: Basis, errors: Array, gains: Array, noise: float, next_noise: float
+    ) -> Array:
+        """One step of Fisher scoring on each bin's power, then a test of what stands above the noise.
+
+        `errors` is the weighted residual of the fit, projected on the other axis's functions.
+        """
+        axis, active = self.axis, np.flatnonzero(powers)
+        if axis.n_bins == 1:
+            return powers
+        # With K a snapshot's covariance and a a bin's phasor, the slope of the likelihood is the
+        # difference of |a^H K^-1 y|^2 and its expectation a^H K^-1 a.
+        observed = abs2(product(self.table, errors.conj().T / noise, np.complex64)).sum(axis=1, dtype=float)
+        overlaps = abs2(product(basis.mixture.conj().T, self._gram[active]))
+        explained = (gains[:, None] / (np.outer(gains, basis.gains) + noise)) @ overlaps
+        expected = np.maximum(1 - explained, 1e-14) * (gains[:, None] / noise)
+        total = expected.sum(axis=0)
+        n_snapshots = median(total[active] ** 2 / np.square(expected[:, active]).sum(axis=0))
+        ratios = smooth(observed / total, axis.bins_per_cell * min(_AVERAGED / n_snapshots, axis.span / 8))
+
+        per_bin = gains.sum() / (gains @ gains) / axis.bins_per_cell  # the power that looks like unit noise
+        levels = (powers / per_bin + noise) * ratios / next_noise
+        kept = _significant(levels, gains.sum() ** 2 / (gains @ gains), axis.bins_per_cell) & (levels > 1)
+        return np.where(kept, (levels - 1) * next_noise * per_bin, 0) if kept.any() else powers
+
+
+def _significant(levels: Array, n_snapshots: float, bins_per_cell: float) -> Array:
+    """The bins in a band, 1, 4 or 16 resolution cells wide, that noise of level 1 cannot explain."""
+    kept = np.zeros(len(levels), bool)
+    for n_cells in (1, 4, 16):
+        width = n_cells * bins_per_cell
+        if n_cells > 1 and width > len(levels) / 2:
+            break
+        variance = 1 / (9 * n_snapshots * n_cells)  # of a gamma variable's cube root (Wilson and Hilferty)
+        threshold = (1 - variance + _SIGNIFICANCE * np.sqrt(variance)) ** 3
+        kept |= smooth((smooth(levels, width - 0.9) > threshold).astype(float), width + 0.1) > 0
+        levels = np.minimum(levels, threshold)  # a strong line says nothing about its neighbours
+    return kept
+
+
+def narrow_spectrum(
+    basis: Basis, peak: float, snapshots: Array, gains: Array, noise: float
+) -> Spectrum | None:
+    """A single line or one smooth lobe that is about as likely as the basis's own spectrum, if there is one.
+
+    Bins cannot describe a band narrower than the resolution, and there the shape decides how the fit
+    extends past the pilots: a still channel, or a slot with two pilot symbols.
+    """
+    axis, spectrum = basis.axis, basis.spectrum
+    power = spectrum.powers.sum()
+    is_short = axis.span < 12.5
+    outside = spectrum.powers[abs(spectrum.rates - peak) * axis.span > 2.1].sum()
+    if axis.n_bins == 1 or (outside > 0.03 * power and not is_short):
+        return None
+    weighted = snapshots * axis.weights
+
+    def cost(norms: Array, projections: Array) -> Array:
+        """Minus the log-likelihood, from a basis's gains and the snapshots' products with its functions."""
+        scale = gains[:, None] / noise
+        snr = scale * norms[..., None, :]
+        return (np.log1p(snr) - abs2(projections) * scale / (noise * (1 + snr))).sum(axis=(-2, -1))
+
+    # Each freedom must earn its place, the more so the further a mistake would be carried.
+    risk = 3 * np.log(max(axis.extent / axis.span, 1))
+    lowest = cost(basis.gains, product(weighted, basis.conjugates.T)) + (6 if is_short else 3) + 2 * risk
+    half_widths = _HALF_WIDTHS[_HALF_WIDTHS / axis.span < 0.6] / axis.span
+    offsets = np.outer(half_widths, _NODES)
+    lines = (
+        phasors(offsets.ravel(), axis.positions).reshape(*offsets.shape, -1)
+        * np.sqrt(power * _SHARES)[:, None]
+    )
+    conjugates = lines.conj()
+    norms, rotations = np.linalg.eigh((conjugates * axis.weights) @ lines.transpose(0, 2, 1))
+    is_real = norms > 1e-13 * norms[:, -1:]  # the others are rounding errors
+    norms, rotations = norms * is_real, rotations * is_real[:, None]
+    best = None
+    for centre, penalty in ((0.0, 0.0), (peak, 2.5 + risk)):
+        if abs(centre - peak) * axis.span > 1:
+            continue
+        centred = weighted * np.exp(-2j * np.pi * centre * axis.positions)
+        projections = product(conjugates.reshape(offsets.size, -1), centred.T).reshape(*offsets.shape, -1)
+        costs = (
+            cost(norms, projections.transpose(0, 2, 1) @ rotations.conj())
+            + penalty
+            + (half_widths > 0) * (1 + risk)
+        )
+        if costs.min() < lowest:
+            lowest, rates = costs.min(), centre + offsets[costs.argmin()]
+            best = (
+                Spectrum(rates, power * _SHARES) if costs.argmin() else Spectrum(rates[:1], np.array([power]))
+            )
+    return best

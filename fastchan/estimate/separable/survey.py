@@ -1,0 +1,145 @@
+"""A first guess at the noise and the two spectra, from periodograms of the pilots.
+
+Values and amplitudes come with unit energy. Then `noise` is both the variance of a value and the level of
+the noise in a periodogram.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastchan.estimate.separable.bases import abs2, energy, phasors, product
+from fastchan.estimate.separable.pilots import Array, Axis
+from fastchan.estimate.separable.spectra import Bins, smooth
+
+
+@dataclass(frozen=True)
+class Guess:
+    noise: float
+    #: For time and for frequency: the strongest path's rate, the bins, and the powers in them.
+    peak: Array
+    bins: tuple[Bins, Bins] | None = None  # None where that path alone explains the pilots
+    powers: tuple[Array, ...] = ()
+
+
+def survey(values: Array, amplitudes: Array, axes: tuple[Axis, Axis], least_noise: float) -> Guess:
+    time, frequency = axes
+    count = np.count_nonzero(amplitudes)
+    matched = values * amplitudes
+    taper = np.outer(time.taper, frequency.taper)
+    taper /= np.sqrt(energy(amplitudes * taper))
+
+    shifts, delays = ((np.arange(axis.n_bins) - axis.n_bins // 2) / axis.n_bins for axis in axes)
+    tables = phasors(shifts, time.positions, np.complex64), phasors(delays, frequency.positions, np.complex64)
+    tapered = _periodogram(matched * taper, *tables)
+    noise = max(min(_noise_level(tapered), 1 / count), least_noise)
+
+    # A staggered pattern gives each path ghosts as strong as itself. The factor prefers the one nearest to
+    # no shift and no delay; the term keeps a peak of the noise from winning far from there.
+    merit = _periodogram(matched, *tables) * np.outer(
+        np.exp(-1.2 * abs(shifts)) / noise, np.exp(-abs(delays))
+    )
+    merit -= 2 * np.log(abs(shifts) + 0.03)[:, None] + 2 * np.log(abs(delays - 0.03) + 0.06)
+    i, j = np.unravel_index(merit.argmax(), merit.shape)
+    peak = _climb(matched, axes, np.array([shifts[i], delays[j]]))
+    gain, rest = _remove_path(values, amplitudes, axes, peak)
+    if energy(rest) <= least_noise * count:
+        return Guess(least_noise, peak)
+
+    strong = np.where(tapered > 4 * noise, tapered, 1e-9 * tapered) + 1e-30
+    strong = strong * np.outer(_nearness(shifts, peak[0]), _nearness(delays, peak[1]))
+    strong /= strong.sum()
+    starts = np.array([
+        _window_start(time, tapered @ strong.sum(axis=0), noise, peak[0]),
+        _window_start(frequency, strong.sum(axis=1) @ tapered, noise, peak[1]),
+    ])  # fmt: skip
+    if (turns := np.floor(peak - starts)).any():
+        peak = _climb(matched, axes, peak - turns)
+        gain, rest = _remove_path(values, amplitudes, axes, peak)
+
+    # Without the strongest path, and its leakage, the others show better.
+    bins = Bins(time, starts[0], peak[0]), Bins(frequency, starts[1], peak[1])
+    tapered = _periodogram(rest * amplitudes * taper, bins[0].table, bins[1].table)
+    left = energy(rest)
+    # The guess at the noise stays high: it is safe to lower it as the spectra take shape, but not before.
+    noise = max(min(_noise_level(tapered), left / (count - 1)), 0.01 * left / count, least_noise)
+    powers = np.where(tapered > (np.log(count) + 1) * noise, tapered - noise, 0)
+    powers = powers * np.outer(_nearness(bins[0].rates, peak[0]), _nearness(bins[1].rates, peak[1]))
+    powers *= max(left - noise * count, 0.1 * left) / (powers.sum() or 1)
+    powers[bins[0].peak, bins[1].peak] += max(abs(gain) ** 2, least_noise)
+    return Guess(noise, peak, bins, (powers.sum(axis=1), powers.sum(axis=0)))
+
+
+def _periodogram(cells: Array, time_table: Array, frequency_table: Array) -> Array:
+    by_delay = product(frequency_table, cells.conj().T, np.complex64)
+    return abs2(product(time_table, by_delay.T, np.complex64))
+
+
+def _noise_level(periodogram: Array) -> float:
+    """From the lower quartile, which paths leave alone even where they fill most of the plane."""
+    sample = periodogram[::2, ::2].ravel()
+    return float(np.partition(sample, len(sample) // 4)[len(sample) // 4] / np.log(4 / 3))
+
+
+def _nearness(rates: Array, peak: float) -> Array:
+    """A window around the peak, which starts the ghosts so weak that the true paths explain them away."""
+    return np.exp(-0.5 * (((rates - peak + 0.5) % 1 - 0.5) / 0.15) ** 2)
+
+
+def _climb(matched: Array, axes: tuple[Axis, Axis], start: Array) -> Array:
+    """The nearest peak of the periodogram, by Newton's method on its logarithm."""
+    spans = np.array([axis.span for axis in axes])
+    derivatives = [np.vander(-2j * np.pi * axis.positions / axis.span, 3, increasing=True).T for axis in axes]
+    peak = start
+    for _ in range(12):
+        left = derivatives[0] * np.exp(-2j * np.pi * peak[0] * axes[0].positions)
+        right = derivatives[1] * np.exp(-2j * np.pi * peak[1] * axes[1].positions)
+        moments = product(product(left, matched), right.T)
+        if abs(moments[0, 0]) < 1e-12:
+            break
+        moments /= moments[0, 0]
+        slope = moments[[1, 0], [0, 1]]
+        curvatures, directions = np.linalg.eigh(
+            (np.outer(slope, slope) - moments[[[2, 1], [1, 0]], [[0, 1], [1, 2]]]).real
+        )
+        move = directions @ np.clip(slope.real @ directions / np.maximum(curvatures, 1e-4), -0.25, 0.25)
+        peak = peak + move / spans
+        if abs(move).max() < 1e-7:
+            break
+    return peak
+
+
+def _remove_path(
+    values: Array, amplitudes: Array, axes: tuple[Axis, Axis], rates: Array
+) -> tuple[complex, Array]:
+    """The least-squares gain of one path, and what it leaves."""
+    in_time, in_frequency = (
+        np.exp(2j * np.pi * rate * axis.positions) for rate, axis in zip(rates, axes, strict=True)
+    )
+    path = np.outer(in_time, in_frequency) * amplitudes
+    gain = complex(np.vdot(path, values))
+    return gain, values - gain * path
+
+
+def _window_start(axis: Axis, periodogram: Array, noise: float, peak: float) -> float:
+    """Where to cut the circle of aliases open.
+
+    The cut lies in a gap of the spectrum. It keeps the band narrow, with the Doppler shifts around zero,
+    or the first delay near zero.
+    """
+    n_bins = axis.n_bins
+    level = smooth(periodogram, max(2 * axis.bins_per_cell, n_bins / 24))
+    occupied = level > max(2 * noise, 2 * level.min(), 3e-3 * level.max())
+    if occupied.all() or not occupied.any():
+        return peak - 0.5 if periodogram.max() > 8 * noise else min(peak, -0.4 if axis.is_delay else -0.5)
+    firsts = np.flatnonzero(occupied & ~np.roll(occupied, 1))
+    lasts = np.flatnonzero(occupied & ~np.roll(occupied, -1))
+    widths = ((lasts - firsts[:, None]) % n_bins).max(axis=1) / n_bins
+    edges = firsts / n_bins - 0.5 + np.array([[-1], [0], [1]])
+    if axis.is_delay:
+        blur = np.minimum(widths / 2, 1 / 48 + 1.5 / axis.span)
+        costs = widths + abs(edges + blur)
+    else:
+        costs = widths / 2 + abs(edges + widths / 2)
+    turn, best = np.unravel_index(costs.argmin(), costs.shape)
+    return float(edges[turn, best] - (1 - widths[best]) * (0.4 if axis.is_delay else 0.5))

@@ -1,0 +1,74 @@
+"""The files of `fastchan estimate`: a recorded grid in, and its fit out. docs/grid.md gives both formats."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastchan import _checks
+from fastchan.estimate.grid import GridFit, broadcast_to_grid
+from fastchan.io.npz import read_arrays
+from fastchan.io.output import open_output
+
+FORMAT_VERSION = 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Recording:
+    """A grid and what is known of it. The first four arrays have one shape."""
+
+    received: NDArray[Any]
+    sent: NDArray[Any]
+    pilot_mask: NDArray[np.bool_]
+    holdout_mask: NDArray[np.bool_]
+    times: NDArray[np.float64]
+    frequencies: NDArray[np.float64]
+
+    def blinded(self) -> dict[str, Any]:
+        """An estimator's arguments, with nothing in them of the holdout cells."""
+        return {
+            "received": np.where(self.holdout_mask, 0, self.received),
+            "sent": np.where(self.pilot_mask, self.sent, 0),
+            "pilot_mask": self.pilot_mask,
+            "times": self.times,
+            "frequencies": self.frequencies,
+        }
+
+
+def read_recording(path: Path) -> Recording:
+    arrays = read_arrays(path, ("received", "sent", "pilot_mask", "times", "frequencies"), ("holdout_mask",))
+    received = _checks.complex_array("received", arrays["received"], min_ndim=2)
+    if received.size == 0:
+        raise ValueError(f"received is empty: its shape is {received.shape}")
+    sent = broadcast_to_grid("sent", arrays["sent"], received.shape)
+    pilot_mask, holdout_mask = (
+        broadcast_to_grid(name, _checks.mask(name, arrays.get(name, False)), received.shape)
+        for name in ("pilot_mask", "holdout_mask")
+    )
+    if (both := pilot_mask & holdout_mask).any():
+        raise ValueError(f"pilot_mask and holdout_mask overlap, first at index {_checks.first_index(both)}")
+    if (bad := holdout_mask & ~np.isfinite(sent)).any():
+        raise ValueError(f"sent is NaN or Inf at index {_checks.first_index(bad)}, a holdout cell")
+    if holdout_mask.any() and not sent[holdout_mask].any():
+        raise ValueError("sent is zero on all of holdout_mask, which leaves nothing to score")
+    times, frequencies = (_vector(name, arrays[name]) for name in ("times", "frequencies"))
+    return Recording(received, sent, pilot_mask, holdout_mask, times, frequencies)
+
+
+def _vector(name: str, array: NDArray[Any]) -> NDArray[np.float64]:
+    """A row or a column, as MATLAB saves them, is a vector too."""
+    return _checks.real_array(name, array.ravel() if array.size == max(array.shape, default=1) else array)
+
+
+def write_fit(path: Path, fit: GridFit, recording: Recording) -> None:
+    arrays = {field.name: getattr(fit, field.name) for field in dataclasses.fields(fit)}
+    with open_output(path) as file:
+        np.savez(
+            file,
+            format_version=FORMAT_VERSION,
+            times=recording.times,
+            frequencies=recording.frequencies,
+            **arrays,
+        )
