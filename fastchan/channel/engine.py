@@ -41,7 +41,7 @@ class Engine:
         self._direct_cost = float(work / lanes + len(tables.routes) * plan.cost)
         self._fft_plans = self._plan_ffts(reach) if n_paths > MAX_DIRECT_PATHS else []
         for each in self._fft_plans:
-            size = max(size, fft_scratch_size(n_rx, count, each.n_fft, each.n_terms))
+            size = max(size, fft_scratch_size(n_rx, n_paths, count, each.n_fft, each.n_terms))
         self._scratch = np.zeros(size, dtype)
 
     def _plan_ffts(self, reach: float) -> list[_FftPlan]:

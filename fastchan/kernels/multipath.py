@@ -19,6 +19,7 @@ from fastchan.kernels.simd import (
     Vector,
     as_complex_vectors,
     as_floats,
+    flush_subnormals,
     imag,
     load,
     load_part,
@@ -26,11 +27,13 @@ from fastchan.kernels.simd import (
     mul_add,
     pointer,
     real,
+    restore_subnormals,
     splat,
     store,
     total,
     width,
 )
+from fastchan.kernels.simd.loops import keep_rolled
 from fastchan.kernels.sinusoids import (
     MAX_LANES,
     MAX_TILE,
@@ -39,7 +42,9 @@ from fastchan.kernels.sinusoids import (
     gain_group,
     n_slots,
     prepare_tile,
+    sinusoids_of,
     store_group,
+    tile_span,
     work_size,
 )
 
@@ -104,25 +109,36 @@ def _filter_bank(bank: Pointer, length: int, count: int, window: Pointer) -> Non
 
 
 @kernel(inner=True)
-def _add_path(
-    plan: Any, begin: int, n_vectors: int, slots: Pointer, work: Pointer, route: Any, sums: Pointer
+def _add_paths(
+    plan: Any, begin: int, end: int, gains: Any, paths: Any, window: Pointer, sums: Pointer
 ) -> None:
-    """Add one path's share to a tile of output."""
-    window, terms, weights, n_terms = route
+    """Add a run of routes to a tile of output. Four vectors of it stay in registers while all pass by."""
+    slots, slot_size, work = gains
+    routes, first, last, terms, weights = paths
     lanes = width(window)
-    for vector in range(0, n_vectors, 4):
-        here = window + vector * lanes
-        x, w = here + (terms[0] * _ROW - terms[1]), weights[0]
-        z0, z1 = _read(x, 0) * w, _read(x, lanes) * w
-        z2, z3 = _read(x, 2 * lanes) * w, _read(x, 3 * lanes) * w
-        for term in range(1, n_terms):
-            x, w = here + (terms[2 * term] * _ROW - terms[2 * term + 1]), weights[term]
-            z0, z1 = mul_add(_read(x, 0), w, z0), mul_add(_read(x, lanes), w, z1)
-            z2, z3 = mul_add(_read(x, 2 * lanes), w, z2), mul_add(_read(x, 3 * lanes), w, z3)
-        g0, g1, g2, g3 = gain_group(plan, begin, vector, slots, work)
-        y = sums + vector
-        y[0], y[1] = mul_add(g0, z0, y[0]), mul_add(g1, z1, y[1])
-        y[2], y[3] = mul_add(g2, z2, y[2]), mul_add(g3, z3, y[3])
+    for time in range(begin, end, 4 * lanes):
+        y0, y1, y2, y3 = sums[0], sums[1], sums[2], sums[3]
+        term = routes[2 * first - 1] if first else 0
+        for route in range(first, last):
+            x, w = window + (terms[2 * term] * _ROW - terms[2 * term + 1]), weights[term]
+            z0, z1 = _read(x, 0) * w, _read(x, lanes) * w
+            z2, z3 = _read(x, 2 * lanes) * w, _read(x, 3 * lanes) * w
+            term, stop = term + 1, routes[2 * route + 1]
+            while term < stop:
+                keep_rolled()
+                x, w = window + (terms[2 * term] * _ROW - terms[2 * term + 1]), weights[term]
+                z0, z1 = mul_add(_read(x, 0), w, z0), mul_add(_read(x, lanes), w, z1)
+                z2, z3 = mul_add(_read(x, 2 * lanes), w, z2), mul_add(_read(x, 3 * lanes), w, z3)
+                term += 1
+            g0, g1, g2, g3 = gain_group(plan, time, slots + routes[2 * route] * slot_size, work)
+            y0, y1, y2, y3 = (
+                mul_add(g0, z0, y0),
+                mul_add(g1, z1, y1),
+                mul_add(g2, z2, y2),
+                mul_add(g3, z3, y3),
+            )
+        sums[0], sums[1], sums[2], sums[3] = y0, y1, y2, y3
+        sums, window = sums + 4, window + 4 * lanes
 
 
 @kernel(inner=True)
@@ -222,23 +238,22 @@ def fade(
     all_slots, slot_size = work + work_size(count), n_slots(block_bits) * n_terms
     all_sums = as_complex_vectors(all_slots + n_gains * slot_size)
     window = as_floats(all_sums + n_rx * TILE_VECTORS) + MAX_BANK_LENGTH
-    origin = start & -4 * lanes
+    all_finite, mode = True, flush_subnormals()
     for link in range(n_links):
         inputs = pointer(samples) + min(link, len(samples) - 1) * n_tx * size
         link_weights = pointer(weights) + min(link, len(weights) - 1) * len(terms)
-        for begin in range(origin, stop, TILE_VECTORS * lanes):
-            end = min(begin + TILE_VECTORS * lanes, stop)
+        for tile in range(start & -TILE_VECTORS * lanes, stop, TILE_VECTORS * lanes):
+            begin, end = tile_span(tile, start, stop, lanes)
             n_vectors = (end - begin + 4 * lanes - 1) // (4 * lanes) * 4
             first_new = max(begin - start, 0)
             for rx in range(n_rx):
                 for vector in range(n_vectors):
                     all_sums[rx * TILE_VECTORS + vector] = splat(out, 0j)
             for tx in range(n_tx):
-                if not is_finite(inputs + (tx * size + first_new), end - start - first_new):
-                    return False
+                all_finite &= is_finite(inputs + (tx * size + first_new), end - start - first_new)
                 ring = pointer(history) + (link * n_tx + tx) * ring_size
                 stream = (inputs + tx * size, size, ring, ring_size, start)
-                route = term = 0
+                first = 0
                 for segment in range(len(segments)):
                     oldest, uses_bank = segments[segment, 2], segments[segment, 3]
                     length = n_vectors * lanes + oldest - segments[segment, 1]
@@ -246,27 +261,36 @@ def fade(
                     _gather(stream, begin - start - oldest - lead, lead + length + lanes, window - lead, work)
                     if uses_bank:
                         _filter_bank(pointer(bank), bank_length, length, window)
-                    while route < segments[segment, 0]:
-                        n_path_terms = routes[route, 1] - term
-                        copy = (window + oldest, pointer(terms) + 2 * term, link_weights + term, n_path_terms)
-                        for rx in range(n_rx):
-                            gain = (rx * n_tx + tx) * n_paths + routes[route, 0]
-                            at = (link * n_gains + gain) * count
-                            sinusoids = (
-                                pointer(steps) + at,
-                                pointer(phases) + at,
-                                pointer(amplitudes) + at,
-                                count,
+                    last = segments[segment, 0]
+                    # A gain that is summed directly fills `work`, so then the paths go one at a time.
+                    run = last - first if n_terms else 1
+                    for rx in range(n_rx):
+                        pair = (rx * n_tx + tx) * n_paths
+                        slots = all_slots + pair * slot_size
+                        for route in range(first, last):
+                            path = routes[route, 0]
+                            sinusoids = sinusoids_of(steps, phases, amplitudes, link * n_gains + pair + path)
+                            prepare_tile(
+                                sinusoids, plan, begin, end, tile <= start, slots + path * slot_size, work
                             )
-                            slots = all_slots + gain * slot_size
-                            prepare_tile(sinusoids, plan, begin, end, begin == origin, slots, work)
-                            _add_path(plan, begin, n_vectors, slots, work, copy, all_sums + rx * TILE_VECTORS)
-                        route, term = route + 1, term + n_path_terms
+                            if n_terms == 0 or route == last - 1:
+                                paths = (
+                                    pointer(routes),
+                                    route + 1 - run,
+                                    route + 1,
+                                    pointer(terms),
+                                    link_weights,
+                                )
+                                sums = all_sums + rx * TILE_VECTORS
+                                _add_paths(
+                                    plan, begin, end, (slots, slot_size, work), paths, window + oldest, sums
+                                )
+                    first = last
             for rx in range(n_rx):
                 row = pointer(out) + (link * n_rx + rx) * size
                 for vector in range(0, n_vectors, 4):
                     y = all_sums + (rx * TILE_VECTORS + vector)
                     store_group(row, size, begin - start + vector * lanes, (y[0], y[1], y[2], y[3]), work)
-                if not is_finite(row + first_new, end - start - first_new):
-                    return False
-    return True
+                all_finite &= is_finite(row + first_new, end - start - first_new)
+    restore_subnormals(mode)
+    return all_finite

@@ -19,18 +19,21 @@ from fastchan.kernels.simd import (
     as_floats,
     as_vectors,
     conj,
+    flush_subnormals,
     imag,
     make_complex,
     mul_add,
     pointer,
     ramp,
     real,
+    restore_subnormals,
     splat,
     store_part,
     transpose,
     width,
 )
-from fastchan.kernels.sinusoids import MAX_LANES, MAX_TERMS, check_sinusoids, expand, phasor, work_size
+from fastchan.kernels.simd.loops import keep_rolled
+from fastchan.kernels.sinusoids import MAX_LANES, check_sinusoids, expand, phasor, sinusoids_of, work_size
 
 MIN_FFT = MAX_LANES**2
 
@@ -91,23 +94,27 @@ def _make_tables(n_fft: int, scratch: Pointer) -> Any:
 
 
 @kernel(inner=True)
-def _add_filter(taps: Pointer, length: int, lag: int, n_terms: int, scales: Pointer, rows: Any) -> None:
-    """Add taps times scales[d], from `lag` on, to row d of complex vectors."""
-    first_row, stride = rows
-    floats, lanes = as_floats(first_row), width(first_row)
-    for i in range(length):
-        tap, place = taps[i], floats + (lag + i + (lag + i & -lanes))
-        for d in range(n_terms):
-            place[0] += tap * scales[d].real
-            place[lanes] += tap * scales[d].imag
-            place += 2 * lanes * stride
+def _lay_filters(paths: Any, scales: Pointer, stride: int, row: Pointer, n_vectors: int) -> None:
+    """Fill `row` with the sum of the paths' filters, each times scales[its rank * stride]."""
+    order, count, lags, filters, length = paths
+    floats, lanes, newest = as_floats(row), width(row), lags[order[0]]
+    for i in range(n_vectors):
+        row[i] = splat(row, 0j)
+    for rank in range(count):
+        path, scale = order[rank], scales[rank * stride]
+        taps, first = filters + path * length, lags[path] - newest
+        for i in range(length):
+            keep_rolled()
+            place = floats + (first + i + (first + i & -lanes))
+            place[0] += taps[i] * scale.real
+            place[lanes] += taps[i] * scale.imag
 
 
 @kernel(inner=True, inline=True)
-def fft_scratch_size(n_rx: int, n_sinusoids: int, n_fft: int, n_terms: int) -> int:
+def fft_scratch_size(n_rx: int, n_paths: int, n_sinusoids: int, n_fft: int, n_terms: int) -> int:
     """The complex numbers that `fade_by_fft` needs as `scratch`."""
-    rows = (1 + (1 + n_rx) * n_terms) * (n_fft + MAX_LANES)
-    return work_size(n_sinusoids) + MAX_TERMS + 3 * n_fft + 1024 + rows + MAX_LANES
+    rows = (2 + n_rx * n_terms) * (n_fft + MAX_LANES)
+    return work_size(n_sinusoids) + n_paths * n_terms + 3 * n_fft + 1024 + rows + MAX_LANES
 
 
 @kernel
@@ -151,8 +158,8 @@ def fade_by_fft(
         and hop > 0
         and hop % MAX_LANES == 0
         and 0 < length <= overlap + 1
-        and n_terms > 0
-        and scratch.size >= fft_scratch_size(n_rx, count, n_fft, n_terms)
+        and min(n_terms, n_tx, n_paths) > 0
+        and scratch.size >= fft_scratch_size(n_rx, n_paths, count, n_fft, n_terms)
     )
     previous = 0
     for path in order:
@@ -164,22 +171,19 @@ def fade_by_fft(
     lanes, radius = width(out), hop // 2
     work = pointer(scratch)
     coefficients = work + work_size(count)
-    tables = _make_tables(n_fft, coefficients + MAX_TERMS)
+    tables = _make_tables(n_fft, coefficients + n_paths * n_terms)
     n_vectors = n_fft // lanes
     stride = n_vectors + 1  # keeps the rows in different sets of the cache
-    spectrum = as_complex_vectors(coefficients + (MAX_TERMS + 3 * n_fft + 1024))
-    responses = spectrum + stride
-    all_sums = responses + n_terms * stride
+    spectrum = as_complex_vectors(coefficients + (n_paths * n_terms + 3 * n_fft + 1024))
+    response, all_sums = spectrum + stride, spectrum + 2 * stride
+    all_finite, mode = True, flush_subnormals()
     for link in range(n_links):
         inputs = pointer(samples) + min(link, len(samples) - 1) * n_tx * size
         link_filters = pointer(filters) + min(link, len(filters) - 1) * n_paths * length
         for begin in range(0, size, hop):
             n_new = min(hop, size - begin)
-            for i in range(n_rx * n_terms * stride):
-                all_sums[i] = splat(out, 0j)
             for tx in range(n_tx):
-                if not is_finite(inputs + (tx * size + begin), n_new):
-                    return False
+                all_finite &= is_finite(inputs + (tx * size + begin), n_new)
                 ring = pointer(history) + (link * n_tx + tx) * ring_size
                 stream = (inputs + tx * size, size, ring, ring_size, start)
                 first = 0
@@ -193,25 +197,19 @@ def fade_by_fft(
                     for i in range(n_vectors):
                         spectrum[i] = done[i] * (1 / n_fft)
                     for rx in range(n_rx):
-                        for i in range(n_terms * stride):
-                            responses[i] = splat(out, 0j)
                         for rank in range(first, last):
-                            path = order[rank]
-                            at = (((link * n_rx + rx) * n_tx + tx) * n_paths + path) * count
-                            sinusoids = (
-                                pointer(steps) + at,
-                                pointer(phases) + at,
-                                pointer(amplitudes) + at,
-                                count,
-                            )
-                            expand(sinusoids, start + begin + radius, radius, n_terms, coefficients, work)
-                            taps, lag = link_filters + path * length, lags[path] - newest
-                            _add_filter(taps, length, lag, n_terms, coefficients, (responses, stride))
+                            gain = ((link * n_rx + rx) * n_tx + tx) * n_paths + order[rank]
+                            sinusoids = sinusoids_of(steps, phases, amplitudes, gain)
+                            slot = coefficients + (rank - first) * n_terms
+                            expand(sinusoids, start + begin + radius, radius, n_terms, slot, work)
+                        paths = (pointer(order) + first, last - first, pointer(lags), link_filters, length)
                         for d in range(n_terms):
-                            done = _transform(responses + d * stride, tables, True)
+                            _lay_filters(paths, coefficients + d, n_terms, response, n_vectors)
+                            done = _transform(response, tables, True)
                             sums = all_sums + (rx * n_terms + d) * stride
                             for i in range(n_vectors):  # conjugated, so that a forward DFT inverts it
-                                sums[i] = mul_add(conj(done[i]), conj(spectrum[i]), sums[i])
+                                product = conj(done[i] * spectrum[i])
+                                sums[i] = product + sums[i] if tx or first else product
                     first = last
             for rx in range(n_rx):
                 y = spectrum
@@ -224,6 +222,6 @@ def fade_by_fft(
                 row = pointer(out) + ((link * n_rx + rx) * size + begin)
                 for i in range(0, n_new, lanes):
                     store_part(row, i, conj(y[i // lanes]), n_new - i)
-                if not is_finite(row, n_new):
-                    return False
-    return True
+                all_finite &= is_finite(row, n_new)
+    restore_subnormals(mode)
+    return all_finite

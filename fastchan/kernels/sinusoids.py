@@ -21,6 +21,9 @@ from fastchan.kernels.simd import (
     Vector,
     absolute,
     as_complex_vectors,
+    as_floats,
+    as_vectors,
+    flush_subnormals,
     imag,
     load,
     load_part,
@@ -31,13 +34,15 @@ from fastchan.kernels.simd import (
     pointer,
     ramp,
     real,
+    restore_subnormals,
     splat,
     store,
     store_part,
-    total,
     width,
 )
+from fastchan.kernels.simd.loops import keep_rolled
 from fastchan.kernels.simd.phase import load_turns, ramp_turns
+from fastchan.kernels.simd.reduce import totals
 from fastchan.kernels.target import VECTOR_BYTES
 
 #: The widest vector. The number of sinusoids is a multiple of it: pad with zero amplitudes.
@@ -47,7 +52,7 @@ MIN_BLOCK_BITS, MAX_BLOCK_BITS = 6, 20
 TILE_VECTORS = 32
 MAX_TILE = TILE_VECTORS * MAX_LANES
 
-_INVERSE_FACTORIALS = np.array([1 / math.factorial(n) for n in range(MAX_TERMS)])
+_RECIPROCALS = 1 / np.arange(1, MAX_TERMS + 1)
 _SINE = np.array([(-1) ** n * (2 * math.pi) ** (2 * n + 1) / math.factorial(2 * n + 1) for n in range(10)])
 
 
@@ -65,59 +70,87 @@ def phasor(turns: Vector) -> Vector:
     return make_complex(cosine * for_cosine, sine * for_sine)
 
 
+@kernel(inner=True, inline=True)
+def sinusoids_of(steps: Any, phases: Any, amplitudes: Any, gain: int) -> Any:
+    """Pointers to one gain's sinusoids, and their number. `gain` counts along all axes but the last."""
+    count = steps.shape[-1]
+    first = gain * count
+    return pointer(steps) + first, pointer(phases) + first, pointer(amplitudes) + first, count
+
+
 @kernel(inner=True)
 def expand(
     sinusoids: Any, centre: int, radius: int, n_terms: int, coefficients: Pointer, work: Pointer
 ) -> None:
     """The Taylor coefficients of one gain in t = (n - centre) / radius."""
     steps, phases, amplitudes, count = sinusoids
-    sums = as_complex_vectors(work)
-    for k in range(0, count, width(work)):
+    lanes, sums = width(work), as_complex_vectors(work)
+    for k in range(0, count, lanes):
         term = load(amplitudes, k) * phasor(load_turns(work, steps + k, centre, phases + k))
         angle = load_turns(work, steps + k, radius, None) * (2 * math.pi)
         for power in range(n_terms):
+            keep_rolled()
             sums[power] = term + sums[power] if k else term
-            term = make_complex(-imag(term), real(term)) * angle
-    for power in range(n_terms):
-        coefficients[power] = total(sums[power] * _INVERSE_FACTORIALS[power])
+            term = make_complex(-imag(term), real(term)) * (angle * _RECIPROCALS[power])
+    for first in range(0, 2 * n_terms, lanes):
+        keep_rolled()
+        store_part(as_floats(coefficients), first, totals(as_vectors(sums) + first), 2 * n_terms - first)
 
 
 @kernel(inner=True)
 def _sum_directly(sinusoids: Any, begin: int, end: int, work: Pointer) -> None:
-    """Each sinusoid is its value at the start of a vector times a fixed turn for each lane."""
+    """Leave a tile of the gain in `work`.
+
+    A vector at distance +m or -m from the middle of the tile is the middle one times cos(w m) +- j sin(w m).
+    So one pair of sums over the sinusoids, with real weights, gives two vectors.
+    """
     steps, phases, amplitudes, count = sinusoids
-    lanes = width(work)
+    lanes, half = width(work), TILE_VECTORS // 2
     gains = as_complex_vectors(work)
-    turns = gains + TILE_VECTORS
-    starts = work + (TILE_VECTORS + count + 1) * lanes
+    middles = gains + TILE_VECTORS
+    turns = as_floats(middles + count)
+    tile = begin & -TILE_VECTORS * lanes
     for k in range(count):
-        turns[k] = amplitudes[k] * phasor(ramp_turns(work, steps[k]))
-    for time in range(begin, end, 4 * lanes):
-        for vector in range(4):
-            for k in range(0, count, lanes):
-                angle = load_turns(work, steps + k, time + vector * lanes, phases + k)
-                store(starts, vector * count + k, phasor(angle))
-        g0 = g1 = g2 = g3 = splat(work, 0j)
+        angle = ramp_turns(work, steps[k], tile + half * lanes - lanes // 2, 1, phases[k])
+        middles[k] = amplitudes[k] * phasor(angle)
+        for pair in range(0, half, lanes):
+            turn = phasor(ramp_turns(work, steps[k], pair * lanes + lanes // 2, lanes, 0))
+            store(turns, k * TILE_VECTORS + pair, real(turn))
+            store(turns, k * TILE_VECTORS + half + pair, imag(turn))
+    for pair in range(0, half, 4):
+        above, below = tile + (half + pair) * lanes, tile + (half - 4 - pair) * lanes
+        if not (begin <= above < end or begin <= below < end):
+            continue
+        c0 = c1 = c2 = c3 = s0 = s1 = s2 = s3 = splat(work, 0j)
         for k in range(count):
-            turn = turns[k]
-            g0 = mul_add(turn, starts[k], g0)
-            g1 = mul_add(turn, starts[count + k], g1)
-            g2 = mul_add(turn, starts[2 * count + k], g2)
-            g3 = mul_add(turn, starts[3 * count + k], g3)
-        gains[0], gains[1], gains[2], gains[3] = g0, g1, g2, g3
-        gains += 4
+            keep_rolled()
+            middle, cos = middles[k], turns + (k * TILE_VECTORS + pair)
+            sin = cos + half
+            c0, s0 = mul_add(middle, cos[0], c0), mul_add(middle, sin[0], s0)
+            c1, s1 = mul_add(middle, cos[1], c1), mul_add(middle, sin[1], s1)
+            c2, s2 = mul_add(middle, cos[2], c2), mul_add(middle, sin[2], s2)
+            c3, s3 = mul_add(middle, cos[3], c3), mul_add(middle, sin[3], s3)
+        for i, (c, s) in enumerate(((c0, s0), (c1, s1), (c2, s2), (c3, s3))):
+            turned = make_complex(-imag(s), real(s))
+            gains[half + pair + i], gains[half - 1 - pair - i] = c + turned, c - turned
 
 
 @kernel(inner=True, inline=True)
 def n_slots(block_bits: int) -> int:
-    """The polynomials kept for each gain: a power of two, and enough for the blocks that a tile can touch."""
-    return max(2, 2 * MAX_TILE >> block_bits)
+    """The polynomials kept for each gain: a power of two, and enough for the blocks of one tile."""
+    return max(1, MAX_TILE >> block_bits)
 
 
 @kernel(inner=True, inline=True)
 def work_size(n_sinusoids: int) -> int:
     """The complex numbers that `prepare_tile` needs as `work`."""
-    return (TILE_VECTORS + MAX_TERMS + n_sinusoids + 1) * MAX_LANES + 4 * n_sinusoids
+    return (max(TILE_VECTORS, MAX_TERMS) + 2 * n_sinusoids + 1) * MAX_LANES
+
+
+@kernel(inner=True, inline=True)
+def tile_span(tile: int, start: int, stop: int, lanes: int) -> tuple[int, int]:
+    """The part of the tile at sample `tile` that a call needs, from the start of a group."""
+    return max(tile, start & -4 * lanes), min(tile + TILE_VECTORS * lanes, stop)
 
 
 @kernel(inner=True, inline=True)
@@ -137,21 +170,21 @@ def prepare_tile(
 
 
 @kernel(inner=True, inline=True)
-def gain_group(plan: Any, begin: int, vector: int, slots: Pointer, work: Pointer) -> Any:
-    """Four vectors of the gain, from vector number `vector` of the prepared tile."""
+def gain_group(plan: Any, time: int, slots: Pointer, work: Pointer) -> Any:
+    """The four vectors of a prepared gain that start at sample `time`."""
     block_bits, n_terms = plan
-    if n_terms == 0:
-        gains = as_complex_vectors(work) + vector
-        return gains[0], gains[1], gains[2], gains[3]
     lanes, radius = width(work), 1 << block_bits - 1
-    time = begin + vector * lanes
+    if n_terms == 0:
+        gains = as_complex_vectors(work) + (time & TILE_VECTORS * lanes - 1) // lanes
+        return gains[0], gains[1], gains[2], gains[3]
     coefficients = slots + (time >> block_bits & n_slots(block_bits) - 1) * n_terms
     scale = splat(work, 1 / radius)
     t0 = (ramp(work) + ((time & 2 * radius - 1) - radius)) * scale
-    t1, t2, t3 = mul_add(scale, lanes, t0), mul_add(scale, 2 * lanes, t0), mul_add(scale, 3 * lanes, t0)
+    t1, t2, t3 = t0 + scale * lanes, t0 + scale * (2 * lanes), t0 + scale * (3 * lanes)
     power = n_terms - 1
     g0 = g1 = g2 = g3 = splat(work, coefficients[power])
     while power > 0:
+        keep_rolled()
         power -= 1
         c = coefficients[power]
         g0, g1, g2, g3 = mul_add(g0, t0, c), mul_add(g1, t1, c), mul_add(g2, t2, c), mul_add(g3, t3, c)
@@ -171,6 +204,7 @@ def store_group(row: Pointer, size: int, index: int, group: Any, spare: Pointer)
     if not is_inside:
         last = min(size - index, 4 * lanes)
         for i in range(max(-index, 0), last, lanes):
+            keep_rolled()
             store_part(row, index + i, load_part(spare, i, last - i), last - i)
 
 
@@ -211,14 +245,13 @@ def sum_sinusoids(
     work = pointer(scratch)
     spare = work + work_size(count)
     slots = spare + 4 * MAX_LANES
-    origin = start & -4 * lanes
+    mode = flush_subnormals()  # the high powers of a slow sinusoid underflow
     for gain in range(n_gains):
-        at = gain * count
-        sinusoids = (pointer(steps) + at, pointer(phases) + at, pointer(amplitudes) + at, count)
+        sinusoids = sinusoids_of(steps, phases, amplitudes, gain)
         row = pointer(out) + gain * size
-        for begin in range(origin, stop, TILE_VECTORS * lanes):
-            end = min(begin + TILE_VECTORS * lanes, stop)
-            prepare_tile(sinusoids, plan, begin, end, begin == origin, slots, work)
-            for vector in range(0, (end - begin + lanes - 1) // lanes, 4):
-                group = gain_group(plan, begin, vector, slots, work)
-                store_group(row, size, begin - start + vector * lanes, group, spare)
+        for tile in range(start & -TILE_VECTORS * lanes, stop, TILE_VECTORS * lanes):
+            begin, end = tile_span(tile, start, stop, lanes)
+            prepare_tile(sinusoids, plan, begin, end, tile <= start, slots, work)
+            for time in range(begin, end, 4 * lanes):
+                store_group(row, size, time - start, gain_group(plan, time, slots, work), spare)
+    restore_subnormals(mode)

@@ -29,7 +29,12 @@ print(round(llrs[2], 3), bool(compiled), fc.__file__)
 def python(*arguments, cwd=None, timeout=600, **variables):
     inherited = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
     done = subprocess.run(
-        [sys.executable, *arguments], cwd=cwd, env=inherited | variables, capture_output=True, text=True, timeout=timeout
+        [sys.executable, *arguments],
+        cwd=cwd,
+        env=inherited | variables,
+        capture_output=True,
+        text=True,
+        timeout=timeout,
     )
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
     return done.stdout.split()
@@ -97,7 +102,8 @@ print(len(recorder.buffer), *heavy.intersection(sys.modules))
 
 @pytest.mark.skipif(platform.machine().lower() not in ("x86_64", "amd64"), reason="names x86 CPUs")
 @pytest.mark.parametrize(
-    ("cpu", "vector_bytes", "bounds_check", "dtype"), [("haswell", 32, "0", "complex64"), ("generic", 16, "1", "complex128")]
+    ("cpu", "vector_bytes", "bounds_check", "dtype"),
+    [("haswell", 32, "0", "complex64"), ("generic", 16, "1", "complex128")],
 )
 def test_kernels_at_other_vector_widths(cpu, vector_bytes, bounds_check, dtype):
     """Eight lanes and two, one of them with every access checked."""

@@ -12,7 +12,9 @@ FRAME = fc.OfdmFrame(PILOTS, DATA, n_cp=PREFIXES, sample_rate=10.0)
 def by_hand(data, rows):
     cells, samples = iter(data), []
     for row in rows:
-        symbol = [next(cells) if is_data else pilot for pilot, is_data in zip(PILOTS[row], DATA[row], strict=True)]
+        symbol = [
+            next(cells) if is_data else pilot for pilot, is_data in zip(PILOTS[row], DATA[row], strict=True)
+        ]
         body = np.exp(2j * np.pi * np.outer(range(5), range(5)) / 5) @ symbol / np.sqrt(5)
         samples += [*body[5 - PREFIXES[row] :], *body]
     return samples
@@ -28,11 +30,15 @@ def test_modulate_and_demodulate(n_cells, start, rows):
     np.testing.assert_allclose(samples, by_hand(data, rows), atol=1e-13)
     grid = FRAME.demodulate(np.r_[9, 9, samples, 9, 9, 9], start_symbol=start, timing_offset=2)
     np.testing.assert_allclose(grid[DATA[rows]], data, atol=1e-13)
-    np.testing.assert_allclose(grid * ~DATA[rows], FRAME.pilot_grid(len(rows), start_symbol=start), atol=1e-13)
+    np.testing.assert_allclose(
+        grid * ~DATA[rows], FRAME.pilot_grid(len(rows), start_symbol=start), atol=1e-13
+    )
 
 
 def test_n_symbols_says_where_to_stop():
-    np.testing.assert_allclose(FRAME.modulate(np.ones(5), n_symbols=3), by_hand(np.ones(5), [0, 1, 2]), atol=1e-13)
+    np.testing.assert_allclose(
+        FRAME.modulate(np.ones(5), n_symbols=3), by_hand(np.ones(5), [0, 1, 2]), atol=1e-13
+    )
     np.testing.assert_allclose(FRAME.modulate([], n_symbols=1), by_hand([], [0]), atol=1e-13)
 
 
@@ -74,7 +80,11 @@ def frame(pilots=(1, 0), data_mask=(0, 1), n_cp=1, sample_rate=1.0):
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [
-        (lambda: frame(data_mask=[0, 1, 1]), ValueError, r"data_mask has shape \(3,\), but pilots has \(2,\)"),
+        (
+            lambda: frame(data_mask=[0, 1, 1]),
+            ValueError,
+            r"data_mask has shape \(3,\), but pilots has \(2,\)",
+        ),
         (lambda: frame(data_mask=[1, 1]), ValueError, "overlap at index 0"),
         (lambda: frame(data_mask=[0, 3]), ValueError, "data_mask must hold booleans"),
         (lambda: frame(pilots=[np.nan, 0]), ValueError, "pilots is NaN or Inf at index 0"),

@@ -19,7 +19,7 @@ def make(rng: np.random.Generator, dtype: np.dtype[Any], n_fft: int, hop: int, *
         "order": filters.order,
         "lags": filters.lags,
         "filters": filters.filters,
-        "scratch": np.full(fft_scratch_size(n_rx, 32, n_fft, n_terms), np.nan, dtype),
+        "scratch": np.full(fft_scratch_size(n_rx, size["n_paths"], 32, n_fft, n_terms), np.nan, dtype),
         "out": np.zeros((n_links, n_rx, size["n"]), dtype),
     }
 

@@ -45,12 +45,14 @@ def load_turns(_: Any, like: Any, steps: Any, time: Any, phases: Any) -> Any:
 
 
 @intrinsic
-def ramp_turns(_: Any, like: Any, step: Any) -> Any:
-    """step * lane in turns, from -1/2 to 1/2."""
+def ramp_turns(_: Any, like: Any, step: Any, time: Any, stride: Any, phase: Any) -> Any:
+    """step * (time + lane * stride) + phase in turns, from -1/2 to 1/2."""
     result = VectorType(precision_of(like))
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = builder.add(builder.mul(args[1], args[2]), args[4])
         lanes = ir.VectorType(_INT64, result.width)(list(range(result.width)))
-        return _to_turns(builder, builder.mul(lanes, _spread(builder, args[1], result.width)), result)
+        offsets = builder.mul(lanes, _spread(builder, builder.mul(args[1], args[3]), result.width))
+        return _to_turns(builder, builder.add(offsets, _spread(builder, first, result.width)), result)
 
-    return result(like, types.int64), build
+    return result(like, *[types.int64] * 4), build
