@@ -75,11 +75,8 @@ def _lte_reference_cells(
     port: int, cell_id: int, n_prb: int, per_slot: int
 ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
     """The symbols (n, 1) and subcarriers (n, 2 n_prb) of a port's reference signals: TS 36.211 6.10.1.2."""
-    slots = np.arange(20)
-    if port < 2:
-        symbols = (per_slot * slots[:, None] + [0, per_slot - 3]).ravel()
-    else:
-        symbols = per_slot * slots + 1
+    in_slot = [0, per_slot - 3] if port < 2 else [1]
+    symbols = (per_slot * np.arange(20)[:, None] + in_slot).ravel()
     shifts = 3 * (np.arange(len(symbols)) + port)  # each port alternates between two combs
     return symbols[:, None], (shifts[:, None] + cell_id) % 6 + 6 * np.arange(2 * n_prb)
 

@@ -78,7 +78,7 @@ def test_nr_ports_are_orthogonal_and_boosted():
     assert OfdmFrame.nr(2).n_data[2] == 0
 
 
-@pytest.mark.parametrize(("numerology", "longer"), enumerate([160, 176, 208, 272]))
+@pytest.mark.parametrize(("numerology", "longer"), [(0, 160), (1, 176), (2, 208), (3, 272)])
 def test_nr_prefixes(numerology, longer):
     frame = OfdmFrame.nr(106, numerology=numerology)
     assert frame.n_cp[: 7 << numerology].tolist() == [longer] + [144] * ((7 << numerology) - 1)
