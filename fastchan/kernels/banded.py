@@ -6,6 +6,7 @@ A band of n columns and `size` diagonals is stored as LAPACK's lower form is: A[
 
 from fastchan.kernels.jit import kernel
 from fastchan.kernels.simd import Pointer, Vector, conj, make_complex, maximum, mul_add, mul_sub, real, splat
+from fastchan.kernels.simd.loops import keep_rolled
 
 _ROWS_IN_CACHE = 24
 
@@ -23,6 +24,7 @@ def eliminate(band: Pointer, n: int, size: int, rhs: Pointer, n_rhs: int, least_
         for d in range(1, reach):
             factor, target = column[d] * inverse, column + d * (size - 1)
             for e in range(d, reach):
+                keep_rolled()
                 target[e] = mul_sub(column[e], conj(factor), target[e])
             column[d] = factor
         # This row of L is final, and the work on it fills the wait for the next pivot.
@@ -31,6 +33,7 @@ def eliminate(band: Pointer, n: int, size: int, rhs: Pointer, n_rhs: int, least_
             c1 = min(c0 + 1, n_rhs - 1)
             y0, y1 = row[c0], row[c1]
             for k in range(depth, 0, -1):
+                keep_rolled()
                 factor, above = column[k - k * size], row - k * n_rhs
                 y0, y1 = mul_sub(factor, above[c0], y0), mul_sub(factor, above[c1], y1)
             row[c0], row[c1] = y0, y1
@@ -43,6 +46,7 @@ def substitute(band: Pointer, n: int, size: int, x: Pointer) -> None:
         column = band + j * size
         value = x[j] * real(column[0])
         for d in range(min(size, n - j) - 1, 0, -1):  # the newest unknown last
+            keep_rolled()
             value = mul_sub(conj(column[d]), x[j + d], value)
         x[j] = value
 
@@ -97,6 +101,7 @@ def solve_cyclic(
     m = n - last
     for j in range(m):
         for c in range(last):
+            keep_rolled()
             sides[j * size + c] = splat(x, 0j)
         sides[j * size + last] = x[j]
     _extract_border(band, n, size, sides)
@@ -113,6 +118,7 @@ def solve_cyclic(
         row = sides + j * size
         value = row[last]
         for c in range(last):
+            keep_rolled()
             value = mul_sub(row[c], border[c], value)
         x[j] = value
     substitute(band, m, size, x)

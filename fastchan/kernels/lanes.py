@@ -21,6 +21,7 @@ from fastchan.kernels.simd import (
     transpose,
     width,
 )
+from fastchan.kernels.simd.loops import keep_rolled
 from fastchan.kernels.target import VECTOR_BYTES
 
 #: `to_lanes` and `from_lanes` work in whole squares: leave this many complex vectors after their items.
@@ -89,6 +90,7 @@ def multiply(matrix: Pointer, n_rows: int, n_inner: int, x: Pointer, n_columns: 
         for column in range(n_columns):
             s0 = s1 = s2 = s3 = splat(x, 0j)
             for k in range(n_inner):
+                keep_rolled()
                 value = x[k * n_columns + column]
                 s0, s1 = mul_add(a0[k], value, s0), mul_add(a1[k], value, s1)
                 s2, s3 = mul_add(a2[k], value, s2), mul_add(a3[k], value, s3)

@@ -27,6 +27,7 @@ from fastchan.kernels.simd import (
     splat,
     width,
 )
+from fastchan.kernels.simd.loops import keep_rolled
 
 #: The least share of a symbol's own value in its estimate. It bounds what silence gives.
 LEAST_GAIN = 1e-12
@@ -111,6 +112,7 @@ def _correlate(taps: Pointer, n_taps: int, probes: Pointer, n_probes: int, terms
     """Each probe's |H(w)|^2 as a column of weights on the harmonics. Returns the channel's mean power."""
     power = splat(taps, 0)
     for p in range(n_probes):
+        keep_rolled()
         h = taps + probes[p] * n_taps
         for lag in range(n_taps):
             value = splat(taps, 0j)
@@ -145,6 +147,7 @@ def _bias(tables: MmseTables, taps: Pointer, small: Pointer, gains: Pointer, var
         for i in range(n_bins):
             signal, error = splat(v, 0), splat(v, 0)
             for p in range(n_probes):
+                keep_rolled()
                 gain = maximum(as_vectors(spectra)[i * n_probes + p], 0)
                 inverse = 1 / (gain + v)
                 signal, error = mul_add(gain, inverse, signal), mul_add(v, inverse, error)
@@ -170,12 +173,14 @@ def _normal_equations(
         h, column = taps + j * n_taps, band + j * n_taps  # H[j + k, j + d] is h[k * step - d]
         power, matched = v, v * pilots[j]
         for k in range(n_taps):
+            keep_rolled()
             power += abs2(h[k * step])
             matched = mul_add(conj(h[k * step]), samples[j + k], matched)
         column[0], samples[j] = make_complex(power, 0), matched
         for d in range(1, n_taps, 2):
             near, far = conj(h[d * step - d]) * h[d * step], splat(h, 0j)
             for k in range(d + 1, n_taps):
+                keep_rolled()
                 entry = h + k * step
                 near, far = (
                     mul_add(conj(entry[-d]), entry[0], near),
