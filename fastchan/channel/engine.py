@@ -13,8 +13,12 @@ from fastchan.kernels.multipath import fade, fade_scratch_size
 from fastchan.kernels.overlap_save import MIN_FFT, fade_by_fft, fft_scratch_size
 from fastchan.kernels.sinusoids import MAX_LANES
 
-#: Up to this many paths the direct kernel always runs, since it gives the same bits for any chunks.
-MAX_DIRECT_PATHS = 32
+# Up to this many paths, with filters of up to this length, the FFT would gain little. Then the direct
+# kernel always runs, since it gives the same bits for any chunks.
+_FEW_PATHS, _SHORT_FILTER = 64, 16
+
+_FFT_SIZES = [MIN_FFT << doublings for doublings in range(7)]  # larger ones leave the second cache
+_FFT_CYCLES = {"F": 0.4, "D": 1.05}  # for each point and stage, with the products around a transform
 
 
 class _FftPlan(NamedTuple):
@@ -33,45 +37,38 @@ class Engine:
         self.plan = plan = Plan.cheapest(reach, count, dtype)
         size = fade_scratch_size(n_rx, n_rx * n_tx * n_paths, count, plan.block_bits, plan.n_terms)
         tables, lanes = filters.tables, nominal_lanes(dtype)
-        work = (
-            4 * len(tables.routes)
-            + 2 * len(tables.terms)
-            + 6 * tables.bank.shape[1] * tables.segments[:, 3].sum()
-        )
+        n_banks = tables.segments[:, 3].sum()
+        work = 4 * len(tables.routes) + 2 * len(tables.terms) + 6 * n_banks * tables.bank.shape[1]
         self._direct_cost = float(work / lanes + len(tables.routes) * plan.cost)
-        self._fft_plans = self._plan_ffts(reach) if n_paths > MAX_DIRECT_PATHS else []
+        is_small = n_paths <= _FEW_PATHS and filters.length <= _SHORT_FILTER
+        self._fft_plans = [] if is_small else self._plan_ffts(reach)
         for each in self._fft_plans:
             size = max(size, fft_scratch_size(n_rx, n_paths, count, each.n_fft, each.n_terms))
         self._scratch = np.zeros(size, dtype)
 
     def _plan_ffts(self, reach: float) -> list[_FftPlan]:
         """The cheapest plan of each FFT size, if it beats the direct kernel. Costs are per antenna pair."""
-        _, n_rx, n_tx, n_paths, count = self.rays.steps.shape
-        lags, length = np.sort(self.filters.lags), self.filters.filters.shape[-1]
-        whole = -(-(int(lags[-1] - lags[0]) + length - 1) // MAX_LANES) * MAX_LANES
+        span = int(np.ptp(self.filters.lags)) + self.filters.length - 1
+        whole = -(-span // MAX_LANES) * MAX_LANES
         plans = []
-        for n_fft in (MIN_FFT << doublings for doublings in range(8)):
-            transform = n_fft * (3.0 * math.log2(n_fft) + 8) / nominal_lanes(self._dtype)
-            options = []
-            for overlap in {whole, n_fft // 8, n_fft // 4, n_fft // 2, n_fft * 3 // 4}:
-                n_terms = (
-                    terms_needed(reach, n_fft - overlap, self._dtype)
-                    if length <= overlap + 1 <= n_fft
-                    else None
-                )
-                if n_terms is not None:
-                    n_parts = np.count_nonzero(np.diff((lags - lags[0]) // (overlap + 2 - length))) + 1
-                    n_transforms = n_parts * (n_terms + 1 / n_rx) + n_terms / n_tx
-                    per_path = expansion_cost(count, n_terms, self._dtype) + 2 * length * n_terms
-                    options.append(
-                        _FftPlan(
-                            n_transforms * transform + n_paths * per_path, n_fft, n_fft - overlap, n_terms
-                        )
-                    )
+        for n_fft in _FFT_SIZES:
+            overlaps = (whole, n_fft // 8, n_fft // 4, n_fft // 2, n_fft * 3 // 4)
+            options = filter(None, (self._fft_plan(reach, n_fft, overlap) for overlap in overlaps))
             best = min(options, key=lambda plan: plan.block_cost / plan.hop, default=None)
             if best is not None and best.block_cost < best.hop * self._direct_cost:
                 plans.append(best)
         return plans
+
+    def _fft_plan(self, reach: float, n_fft: int, overlap: int) -> _FftPlan | None:
+        _, n_rx, n_tx, n_paths, count = self.rays.steps.shape
+        lags, length, hop = self.filters.lags, self.filters.length, n_fft - overlap
+        if hop <= 0 or length > overlap + 1 or not (n_terms := terms_needed(reach, hop, self._dtype)):
+            return None
+        n_parts = np.unique((lags - lags.min()) // (overlap + 2 - length)).size
+        n_transforms = n_parts * (n_terms + 1 / n_rx) + n_terms / n_tx
+        transform = n_fft * math.log2(n_fft) * _FFT_CYCLES[self._dtype.char]
+        path = expansion_cost(count, n_terms, self._dtype) + 2 * length * n_terms
+        return _FftPlan(n_transforms * transform + n_paths * path, n_fft, hop, n_terms)
 
     def _fft_plan_for(self, n: int) -> _FftPlan | None:
         best, least = None, n * self._direct_cost

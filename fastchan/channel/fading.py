@@ -99,7 +99,7 @@ class FadingChannel(Channel):
         self._n_sinusoids = _checks.integer("n_sinusoids", n_sinusoids, at_least=2, at_most=MAX_SINUSOIDS)
         length = filters.checked_length(filter_length)
         self._latency = filters.latency(delays, length)
-        self._filters = filters.PathFilters.delaying(delays, length, self.dtype)
+        self._filters = filters.delaying(delays, length, self.dtype)
         self.reset(rng=_checks.generator(rng))
 
     @property

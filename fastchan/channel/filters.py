@@ -45,8 +45,9 @@ class PathFilters:
     ) -> None:
         self.lags, self.n_taps, self.tables = lags, n_taps, tables
         self.filters = np.ascontiguousarray(filters, _checks.real_dtype(dtype))
+        self.length = filters.shape[-1]
         self.order = np.argsort(lags, kind="stable")
-        reached = np.unique(lags[:, None] + np.arange(filters.shape[-1]))
+        reached = np.unique(lags[:, None] + np.arange(self.length))
         #: The taps that are not always zero, and perhaps a few more.
         self.used_lags = reached[reached < n_taps]
         self._paths_are_taps = np.array_equal(lags, np.arange(n_taps)) and bool((filters == 1).all())
@@ -104,18 +105,27 @@ class PathFilters:
         """Gains (n_links, n_rx, n_tx, n, n_paths) as taps: all of them, or those of `used_lags`."""
         if self._paths_are_taps:
             return gains
-        length = self.filters.shape[-1]
         places = np.searchsorted(self.used_lags, self.lags) if used_only else self.lags
         size = self.used_lags.size if used_only else self.n_taps
         out = np.zeros((*gains.shape[:-1], size), gains.dtype)
         for paths in _neighbours(places, MAX_SPAN):
             first = places[paths[0]]
-            columns = places[paths, None] - first + np.arange(length)
+            columns = places[paths, None] - first + np.arange(self.length)
             matrix = np.zeros((len(self.filters), len(paths), columns.max() + 1), gains.dtype)
             matrix[:, np.arange(len(paths))[:, None], columns] = self.filters[:, paths]
             matrix = matrix[:, None, None, :, : size - first]
             out[..., first : first + matrix.shape[-1]] += gains[..., paths] @ matrix
         return out
+
+
+def delaying(delays: Floats, length: int, dtype: np.dtype[Any]) -> PathFilters:
+    """`PathFilters.delaying`, remembered: a simulation may make a channel of one profile for every frame."""
+    return _delaying(delays.tobytes(), length, dtype)
+
+
+@functools.lru_cache(maxsize=8)
+def _delaying(delays: bytes, length: int, dtype: np.dtype[Any]) -> PathFilters:
+    return PathFilters.delaying(np.frombuffer(delays), length, dtype)
 
 
 def checked_length(filter_length: int) -> int:

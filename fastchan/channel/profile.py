@@ -25,20 +25,28 @@ class Profile:
     Path p has delay `delays[p]` and a gain of mean power `powers[p]`, independent of all other paths. Of
     that power, K / (K + 1) is one specular sinusoid, and the rest is scattered over a Doppler spectrum.
 
-    Args:
-        delays: In seconds, at least 0, in any order.
-        powers_db: Mean powers, specular parts included. They are scaled to a sum of 1.
-        spectrum: "jakes", "flat", "gaussian" (Watterson), "gauss1" or "gauss2" (COST 207), "rounded" (SUI),
-            or a function that gives the power density at an array of u = frequency / doppler in (-1, 1).
-            One for all paths, or a list with one for each.
-        doppler: The profile's own Doppler in hertz, one for all paths or one for each. A channel that is
-            given another Doppler scales them all, so that the largest equals it.
-        k_factor: The linear Rice factor K of the first path, or one for each path. 0 is Rayleigh fading,
-            and `np.inf` is a specular part alone.
-        los_doppler_ratio: The shift of a specular part over its path's Doppler, from -1 to 1: the cosine
-            of its angle of arrival. One for all paths, or one for each.
-        los_phase: The phase of the specular parts at sample 0, in radians. By default each is random.
+    Parameters
+    ----------
+    delays : (n_paths,)
+        In seconds, at least 0, in any order.
+    powers_db : (n_paths,)
+        Mean powers, specular parts included. They are scaled to a sum of 1.
+    spectrum : name or function, or a list with one for each path
+        "jakes", "flat", "gaussian" (Watterson), "gauss1" or "gauss2" (COST 207), "rounded" (SUI), or a
+        function that gives the power density at an array of u = frequency / doppler in (-1, 1).
+    doppler : float, or one for each path
+        The profile's own Doppler in hertz. A channel that is given another scales them all, so that the
+        largest equals it.
+    k_factor : float, or one for each path
+        The linear Rice factor K. A single number is the first path's. 0 is Rayleigh fading, and `np.inf`
+        is a specular part alone.
+    los_doppler_ratio : float, or one for each path
+        The shift of a specular part over its path's Doppler: the cosine of its angle of arrival.
+    los_phase : float, or one for each path
+        The phase of a specular part at sample 0, in radians. By default it is random.
 
+    Examples
+    --------
     >>> profile = Profile([0.0, 1e-6], [0.0, -3.0])
     >>> profile.powers.round(3)
     array([0.666, 0.334])
@@ -112,6 +120,7 @@ class Profile:
                 doppler=table.doppler,
                 k_factor=table.k_factor,
                 los_doppler_ratio=table.los_doppler_ratio,
+                los_phase=table.los_phase,
             )
             profile._antenna_correlation = table.antenna_correlation
         profile._name, profile._standard = name, standard

@@ -60,7 +60,7 @@ class Plan:
     @classmethod
     def cheapest(cls, reach: float, n_sinusoids: int, dtype: np.dtype[Any]) -> "Plan":
         lanes = nominal_lanes(dtype)
-        best = cls(padded(n_sinusoids) * (2.5 + 16 / lanes) / lanes, sinusoids.MIN_BLOCK_BITS, 0)
+        best = cls(padded(n_sinusoids) * (1.4 + 15 / lanes) / lanes, sinusoids.MIN_BLOCK_BITS, 0)
         for bits in range(sinusoids.MIN_BLOCK_BITS, sinusoids.MAX_BLOCK_BITS + 1):
             n_terms = terms_needed(reach, 2**bits, dtype)
             if n_terms is None:

@@ -16,6 +16,7 @@ class Table(NamedTuple):
     los_doppler_ratio: float = 0.0
     doppler: float | tuple[float, ...] | None = None
     antenna_correlation: float | None = None
+    los_phase: float | None = None
 
 
 def _split(standard: str, los_db: float, delays: tuple[float, ...], powers_db: tuple[float, ...]) -> Table:
@@ -186,6 +187,8 @@ TABLES = {
         "CCIR 520 poor; ITU-R F.1487 mid-latitude disturbed", 1e-3, (0, 2), (0, 0),
         "gaussian", doppler=1,
     ),
+    "Rayleigh": Table("flat fading, after Clarke (1968)", 1.0, (0,), (0,)),
+    "AWGN": Table("no fading: a gain of 1", 1.0, (0,), (0,), k_factor=math.inf, doppler=0.0, los_phase=0.0),
 }
 # fmt: on
 

@@ -42,7 +42,7 @@ from fastchan.kernels.sinusoids import (
     gain_group,
     n_slots,
     prepare_tile,
-    sinusoids_of,
+    skip_gains,
     store_group,
     tile_span,
     work_size,
@@ -87,12 +87,6 @@ def read_stream(stream: Any, place: int, spare: Pointer) -> Vector:
 
 
 @kernel(inner=True)
-def _gather(stream: Any, first: int, count: int, row: Pointer, spare: Pointer) -> None:
-    for index in range(0, count, width(row)):
-        _write(row, index, read_stream(stream, first + index, spare))
-
-
-@kernel(inner=True)
 def _filter_bank(bank: Pointer, length: int, count: int, window: Pointer) -> None:
     """Fill rows 1 to 4 from row 0. Each load feeds four sums."""
     lanes = width(window)
@@ -109,12 +103,22 @@ def _filter_bank(bank: Pointer, length: int, count: int, window: Pointer) -> Non
 
 
 @kernel(inner=True)
-def _add_paths(
-    plan: Any, begin: int, end: int, gains: Any, paths: Any, window: Pointer, sums: Pointer
-) -> None:
-    """Add a run of routes to a tile of output. Four vectors of it stay in registers while all pass by."""
-    slots, slot_size, work = gains
-    routes, first, last, terms, weights = paths
+def _fill_window(stream: Any, first: int, count: int, bank: Any, window: Pointer, spare: Pointer) -> None:
+    """`count` samples of each row, from place `first` of the stream. A bank of length 0 is not run."""
+    filters, length = bank
+    lanes = width(window)
+    for index in range(-length & -lanes, count + lanes, lanes):
+        _write(window, index, read_stream(stream, first + index, spare))
+    if length:
+        _filter_bank(filters, length, count, window)
+
+
+@kernel(inner=True)
+def _add_paths(tile: Any, gains: Any, paths: Any, first: int, last: int, sums: Pointer) -> None:
+    """Add routes `first` to `last` to a tile of output. Four vectors of it stay in registers meanwhile."""
+    begin, end, _ = tile
+    plan, slots, slot_size, work = gains
+    routes, terms, weights, window = paths
     lanes = width(window)
     for time in range(begin, end, 4 * lanes):
         y0, y1, y2, y3 = sums[0], sums[1], sums[2], sums[3]
@@ -141,6 +145,20 @@ def _add_paths(
         sums, window = sums + 4, window + 4 * lanes
 
 
+@kernel(inner=True, inline=True)
+def _add_segment(tile: Any, rays: Any, gains: Any, paths: Any, first: int, last: int, sums: Pointer) -> None:
+    """Prepare the gains of routes `first` to `last`, for one pair of antennas, and add those routes."""
+    begin, end, is_first = tile
+    plan, slots, slot_size, work = gains
+    for route in range(first, last):
+        path = paths[0][2 * route]
+        prepare_tile(skip_gains(rays, path), plan, begin, end, is_first, slots + path * slot_size, work)
+        if plan[1] == 0:  # a gain that is summed directly fills `work`, so it must be used at once
+            _add_paths(tile, gains, paths, route, route + 1, sums)
+    if plan[1]:
+        _add_paths(tile, gains, paths, first, last, sums)
+
+
 @kernel(inner=True)
 def is_finite(values: Pointer, count: int) -> bool:
     floats, lanes = as_floats(values), width(values)
@@ -149,6 +167,21 @@ def is_finite(values: Pointer, count: int) -> bool:
     for i in range(0, 2 * whole, 2 * lanes):
         zeros += mul_add(load(floats, i), 0.0, load(floats, i + lanes) * 0.0)
     return total(mul_add(load_part(values, whole, count - whole), 0.0, zeros)) == 0
+
+
+@kernel(inner=True, inline=True)
+def shapes_agree(samples: Any, history: Any, steps: Any, n_designs: int, out: Any) -> bool:
+    n_links, n_rx, n_tx = steps.shape[0], steps.shape[1], steps.shape[2]
+    ring_size = history.shape[2]
+    return (
+        (len(samples) == n_links or len(samples) == 1)
+        and (n_designs == n_links or n_designs == 1)
+        and samples.shape[1] == history.shape[1] == n_tx
+        and len(history) == n_links
+        and out.shape == (n_links, n_rx, samples.shape[2])
+        and ring_size > 0
+        and ring_size & ring_size - 1 == 0
+    )
 
 
 @kernel(inner=True)
@@ -217,14 +250,7 @@ def fade(
     size, ring_size, bank_length = samples.shape[2], history.shape[2], bank.shape[1]
     n_gains = n_rx * n_tx * n_paths
     if not (
-        (len(samples) == n_links or len(samples) == 1)
-        and (len(weights) == n_links or len(weights) == 1)
-        and samples.shape[1] == history.shape[1] == n_tx
-        and len(history) == len(out) == n_links
-        and out.shape[1] == n_rx
-        and out.shape[2] == size
-        and ring_size > 0
-        and ring_size & ring_size - 1 == 0
+        shapes_agree(samples, history, steps, len(weights), out)
         and weights.shape[1] == len(terms)
         and len(bank) == BANK_ROWS
         and bank_length <= MAX_BANK_LENGTH
@@ -238,59 +264,40 @@ def fade(
     all_slots, slot_size = work + work_size(count), n_slots(block_bits) * n_terms
     all_sums = as_complex_vectors(all_slots + n_gains * slot_size)
     window = as_floats(all_sums + n_rx * TILE_VECTORS) + MAX_BANK_LENGTH
+    all_rays = (pointer(steps), pointer(phases), pointer(amplitudes), count)
     all_finite, mode = True, flush_subnormals()
     for link in range(n_links):
         inputs = pointer(samples) + min(link, len(samples) - 1) * n_tx * size
         link_weights = pointer(weights) + min(link, len(weights) - 1) * len(terms)
-        for tile in range(start & -TILE_VECTORS * lanes, stop, TILE_VECTORS * lanes):
-            begin, end = tile_span(tile, start, stop, lanes)
-            n_vectors = (end - begin + 4 * lanes - 1) // (4 * lanes) * 4
-            first_new = max(begin - start, 0)
+        for corner in range(start & -TILE_VECTORS * lanes, stop, TILE_VECTORS * lanes):
+            begin, end = tile_span(corner, start, stop, lanes)
+            tile, n_vectors = (begin, end, corner <= start), (end - begin + 4 * lanes - 1) // (4 * lanes) * 4
+            first_new, n_new = max(begin - start, 0), end - max(begin, start)
             for rx in range(n_rx):
                 for vector in range(n_vectors):
                     all_sums[rx * TILE_VECTORS + vector] = splat(out, 0j)
             for tx in range(n_tx):
-                all_finite &= is_finite(inputs + (tx * size + first_new), end - start - first_new)
+                all_finite &= is_finite(inputs + (tx * size + first_new), n_new)
                 ring = pointer(history) + (link * n_tx + tx) * ring_size
                 stream = (inputs + tx * size, size, ring, ring_size, start)
                 first = 0
                 for segment in range(len(segments)):
-                    oldest, uses_bank = segments[segment, 2], segments[segment, 3]
-                    length = n_vectors * lanes + oldest - segments[segment, 1]
-                    lead = bank_length + lanes - 1 & -lanes if uses_bank else 0
-                    _gather(stream, begin - start - oldest - lead, lead + length + lanes, window - lead, work)
-                    if uses_bank:
-                        _filter_bank(pointer(bank), bank_length, length, window)
-                    last = segments[segment, 0]
-                    # A gain that is summed directly fills `work`, so then the paths go one at a time.
-                    run = last - first if n_terms else 1
+                    last, newest, oldest = segments[segment, 0], segments[segment, 1], segments[segment, 2]
+                    length = n_vectors * lanes + oldest - newest
+                    filters = (pointer(bank), bank_length if segments[segment, 3] else 0)
+                    _fill_window(stream, begin - start - oldest, length, filters, window, work)
+                    paths = (pointer(routes), pointer(terms), link_weights, window + oldest)
                     for rx in range(n_rx):
-                        pair = (rx * n_tx + tx) * n_paths
-                        slots = all_slots + pair * slot_size
-                        for route in range(first, last):
-                            path = routes[route, 0]
-                            sinusoids = sinusoids_of(steps, phases, amplitudes, link * n_gains + pair + path)
-                            prepare_tile(
-                                sinusoids, plan, begin, end, tile <= start, slots + path * slot_size, work
-                            )
-                            if n_terms == 0 or route == last - 1:
-                                paths = (
-                                    pointer(routes),
-                                    route + 1 - run,
-                                    route + 1,
-                                    pointer(terms),
-                                    link_weights,
-                                )
-                                sums = all_sums + rx * TILE_VECTORS
-                                _add_paths(
-                                    plan, begin, end, (slots, slot_size, work), paths, window + oldest, sums
-                                )
+                        gain = (rx * n_tx + tx) * n_paths
+                        rays = skip_gains(all_rays, link * n_gains + gain)
+                        gains = (plan, all_slots + gain * slot_size, slot_size, work)
+                        _add_segment(tile, rays, gains, paths, first, last, all_sums + rx * TILE_VECTORS)
                     first = last
             for rx in range(n_rx):
                 row = pointer(out) + (link * n_rx + rx) * size
                 for vector in range(0, n_vectors, 4):
                     y = all_sums + (rx * TILE_VECTORS + vector)
                     store_group(row, size, begin - start + vector * lanes, (y[0], y[1], y[2], y[3]), work)
-                all_finite &= is_finite(row + first_new, end - start - first_new)
+                all_finite &= is_finite(row + first_new, n_new)
     restore_subnormals(mode)
     return all_finite

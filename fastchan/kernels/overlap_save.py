@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from fastchan.kernels.fft import fft
 from fastchan.kernels.jit import kernel
-from fastchan.kernels.multipath import is_finite, read_stream
+from fastchan.kernels.multipath import is_finite, read_stream, shapes_agree
 from fastchan.kernels.simd import (
     Pointer,
     as_complex_vectors,
@@ -33,7 +33,7 @@ from fastchan.kernels.simd import (
     width,
 )
 from fastchan.kernels.simd.loops import keep_rolled
-from fastchan.kernels.sinusoids import MAX_LANES, check_sinusoids, expand, phasor, sinusoids_of, work_size
+from fastchan.kernels.sinusoids import MAX_LANES, check_sinusoids, expand, phasor, skip_gains, work_size
 
 MIN_FFT = MAX_LANES**2
 
@@ -144,14 +144,7 @@ def fade_by_fft(
     size, ring_size, length = samples.shape[2], history.shape[2], filters.shape[2]
     overlap = n_fft - hop
     is_valid = (
-        (len(samples) == n_links or len(samples) == 1)
-        and (len(filters) == n_links or len(filters) == 1)
-        and samples.shape[1] == history.shape[1] == n_tx
-        and len(history) == len(out) == n_links
-        and out.shape[1] == n_rx
-        and out.shape[2] == size
-        and ring_size > 0
-        and ring_size & ring_size - 1 == 0
+        shapes_agree(samples, history, steps, len(filters), out)
         and filters.shape[1] == len(order) == len(lags) == n_paths
         and MIN_FFT <= n_fft <= 2**24
         and n_fft & n_fft - 1 == 0
@@ -176,6 +169,7 @@ def fade_by_fft(
     stride = n_vectors + 1  # keeps the rows in different sets of the cache
     spectrum = as_complex_vectors(coefficients + (n_paths * n_terms + 3 * n_fft + 1024))
     response, all_sums = spectrum + stride, spectrum + 2 * stride
+    rays = (pointer(steps), pointer(phases), pointer(amplitudes), count)
     all_finite, mode = True, flush_subnormals()
     for link in range(n_links):
         inputs = pointer(samples) + min(link, len(samples) - 1) * n_tx * size
@@ -199,7 +193,7 @@ def fade_by_fft(
                     for rx in range(n_rx):
                         for rank in range(first, last):
                             gain = ((link * n_rx + rx) * n_tx + tx) * n_paths + order[rank]
-                            sinusoids = sinusoids_of(steps, phases, amplitudes, gain)
+                            sinusoids = skip_gains(rays, gain)
                             slot = coefficients + (rank - first) * n_terms
                             expand(sinusoids, start + begin + radius, radius, n_terms, slot, work)
                         paths = (pointer(order) + first, last - first, pointer(lags), link_filters, length)

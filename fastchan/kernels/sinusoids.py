@@ -71,11 +71,10 @@ def phasor(turns: Vector) -> Vector:
 
 
 @kernel(inner=True, inline=True)
-def sinusoids_of(steps: Any, phases: Any, amplitudes: Any, gain: int) -> Any:
-    """Pointers to one gain's sinusoids, and their number. `gain` counts along all axes but the last."""
-    count = steps.shape[-1]
-    first = gain * count
-    return pointer(steps) + first, pointer(phases) + first, pointer(amplitudes) + first, count
+def skip_gains(sinusoids: Any, n_gains: int) -> Any:
+    """`sinusoids` is pointers to a gain's steps, phases and amplitudes, and their number. Move them on."""
+    steps, phases, amplitudes, count = sinusoids
+    return steps + n_gains * count, phases + n_gains * count, amplitudes + n_gains * count, count
 
 
 @kernel(inner=True)
@@ -247,7 +246,7 @@ def sum_sinusoids(
     slots = spare + 4 * MAX_LANES
     mode = flush_subnormals()  # the high powers of a slow sinusoid underflow
     for gain in range(n_gains):
-        sinusoids = sinusoids_of(steps, phases, amplitudes, gain)
+        sinusoids = skip_gains((pointer(steps), pointer(phases), pointer(amplitudes), count), gain)
         row = pointer(out) + gain * size
         for tile in range(start & -TILE_VECTORS * lanes, stop, TILE_VECTORS * lanes):
             begin, end = tile_span(tile, start, stop, lanes)

@@ -10,7 +10,7 @@ from fastchan.kernels.simd.model import INT32, constant_indices, intrinsic
 
 @intrinsic
 def totals(_: Any, source: Any) -> Any:
-    """Lane i is total(source[i]), for `width` real vectors: three instructions each, where `total` takes eight."""
+    """Lane i is total(source[i]), for `width` real vectors: three instructions each, not eight."""
     vector = source.item
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:

@@ -1,0 +1,178 @@
+"""Send IQ samples through a fading channel.
+
+IN and OUT are raw cf32 (interleaved little-endian float32): files, or - for a pipe. The samples are faded,
+then shifted by the carrier offset, and then noise is added. Memory doesn't grow with the input.
+"""
+
+import argparse
+import itertools
+import math
+import re
+import secrets
+import sys
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastchan import _checks
+from fastchan.channel import FadingChannel, Profile, add_noise, max_doppler
+from fastchan.io.iq import IqReader, open_reader, open_writer
+
+Samples: TypeAlias = NDArray[np.complex64]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    # Before Python 3.14, argparse takes a value such as -1e3 for a flag.
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
+    add = parser.add_argument
+    add("input", metavar="IN", help="a file of raw cf32 samples, or - for standard input")
+    add("output", metavar="OUT", help="a file, or - for standard output")
+    add("--sample-rate", type=float, required=True, metavar="HZ")
+    add("--profile", required=True, metavar="NAME", help="one of " + ", ".join(Profile.names()))
+    add("--delay-spread", type=float, metavar="SECONDS", help="for TDL-A to TDL-E, such as 300e-9")
+    motion = parser.add_mutually_exclusive_group().add_argument
+    motion("--doppler", type=float, metavar="HZ", help="the largest shift (default: the profile's own)")
+    motion("--speed", type=float, metavar="KM/H", help="with --carrier, sets the Doppler")
+    add("--carrier", type=float, metavar="HZ", help="the radio frequency, for --speed")
+    add("--snr-db", "--snr", type=float, metavar="DB", help="mean signal over noise (default: no noise)")
+    add(
+        "--signal-power",
+        type=float,
+        metavar="POWER",
+        help="the mean |x|^2 that --snr-db refers to (default: measured on a file, or a pipe's start)",
+    )
+    add("--carrier-offset", type=float, default=0.0, metavar="HZ", help="shift the output up by this much")
+    add("--seed", type=int, metavar="N", help="for the fading and the noise (default: a new one, printed)")
+    add("--tail", action="store_true", help="append the last echoes; otherwise OUT is as long as IN")
+
+
+def run(args: argparse.Namespace) -> None:
+    seed = secrets.randbits(32) if args.seed is None else _checks.integer("--seed", args.seed, at_most=2**128)
+    rng = np.random.default_rng(seed)
+    channel = _channel(args, rng)
+    mixer = _mixer(args.carrier_offset, channel.sample_rate)
+    if args.snr_db is not None:
+        _checks.number("--snr-db", args.snr_db, at_least=-200, at_most=200)
+    if args.signal_power is not None:
+        _checks.number("--signal-power", args.signal_power, positive=True)
+        if args.snr_db is None:
+            raise ValueError("--signal-power is the reference for --snr-db; give both")
+
+    with open_reader(args.input) as reader, open_writer(args.output, reader) as writer:
+        chunks: Iterable[Samples] = reader
+        noise_var = 0.0
+        if args.snr_db is not None:
+            power = args.signal_power
+            if power is None:
+                power, chunks = _measure(reader, channel.sample_rate)
+            noise_var = power * 10 ** (-args.snr_db / 10)
+
+        def emit(samples: Samples) -> None:
+            samples = samples if mixer is None else mixer(samples)
+            writer.write(add_noise(samples, noise_var, rng=rng) if noise_var else samples)
+
+        with closing(_Progress(reader.n_samples)) as progress:
+            for chunk in chunks:
+                emit(channel(chunk))
+                progress.show(channel.position)
+        if args.tail:
+            emit(channel.flush())
+    print(
+        f"{channel.position} samples through {channel.profile.name}: Doppler {channel.doppler:g} Hz, latency "
+        f"{channel.latency} samples, noise variance {noise_var:.4g}, seed {seed}",
+        file=sys.stderr,
+    )
+
+
+def _channel(args: argparse.Namespace, rng: np.random.Generator) -> FadingChannel:
+    doppler = args.doppler
+    if (args.speed is None) != (args.carrier is None):
+        raise ValueError("--speed and --carrier go together")
+    if args.speed is not None:
+        doppler = max_doppler(_checks.number("--speed", args.speed, at_least=0) / 3.6, args.carrier)
+    try:
+        profile = Profile.named(args.profile, delay_spread=args.delay_spread, sample_rate=args.sample_rate)
+        if doppler is None and profile.doppler is None:
+            raise ValueError(f"{profile.name} needs --doppler, or --speed and --carrier")
+        return FadingChannel(
+            profile, doppler=doppler, sample_rate=args.sample_rate, dtype=np.complex64, rng=rng
+        )
+    except ValueError as error:
+        message = str(error).replace("delay_spread", "--delay-spread").replace("sample_rate", "--sample-rate")
+        raise ValueError(message) from None
+
+
+def _mixer(offset: float, sample_rate: float) -> FadingChannel | None:
+    """A carrier offset is a channel with one specular path, whose phase is exact however long the stream."""
+    _checks.number("--carrier-offset", offset, at_least=-sample_rate / 2, at_most=sample_rate / 2)
+    if offset == 0:
+        return None
+    tone = Profile([0], [0], k_factor=np.inf, los_doppler_ratio=math.copysign(1, offset), los_phase=0)
+    return FadingChannel(
+        tone, doppler=abs(offset), sample_rate=sample_rate, n_sinusoids=2, dtype=np.complex64
+    )
+
+
+def _energy(samples: Samples) -> float:
+    parts = samples.view(np.float32).astype(float)
+    return float(parts @ parts)
+
+
+def _measure(reader: IqReader, sample_rate: float) -> tuple[float, Iterable[Samples]]:
+    """The input's mean power, and all its chunks. A pipe is measured for 10 s, or 2^16 to 2^20 samples."""
+    chunks: Iterable[Samples] = reader
+    if reader.n_samples is not None:
+        count, energy = reader.n_samples, sum(map(_energy, reader))
+    else:
+        wanted, count = int(min(max(10 * sample_rate, 2**16), 2**20)), 0
+        rest, held = iter(reader), [np.empty(0, np.complex64)]
+        while count < wanted and (chunk := next(rest, None)) is not None:
+            held.append(chunk)
+            count += chunk.size
+        head, count = np.concatenate(held), min(count, wanted)
+        energy = _energy(head[:count])
+        chunks = _checked(itertools.chain([head], rest), energy / max(count, 1))
+    if count and energy == 0:
+        raise ValueError(
+            f"the first {count} samples of {reader.name} are 0, so --snr-db needs --signal-power"
+        )
+    return energy / max(count, 1), chunks
+
+
+def _checked(chunks: Iterable[Samples], power: float) -> Iterator[Samples]:
+    """Pass the chunks on, and warn at the end if the power that was measured at their start didn't hold."""
+    count, energy = 0, 0.0
+    for chunk in chunks:
+        count, energy = count + chunk.size, energy + _energy(chunk)
+        yield chunk
+    if count and abs(error_db := 10 * math.log10(energy / count / power)) > 0.5:
+        _checks.warn(
+            f"the SNR is off by {error_db:+.1f} dB: the noise was set from the start of the pipe, of power "
+            f"{power:.4g}, but the whole has {energy / count:.4g}; give --signal-power"
+        )
+
+
+class _Progress:
+    """One line on standard error, if that is a terminal."""
+
+    def __init__(self, total: int | None) -> None:
+        self._total, self._start, self._width = total, time.monotonic(), 0
+        self._due = self._start if sys.stderr.isatty() else math.inf
+
+    def show(self, done: int) -> None:
+        if (now := time.monotonic()) >= self._due:
+            share = f" ({done / self._total:.0%})" if self._total else ""
+            self._print(f"{done:,} samples{share}, {done / max(now - self._start, 1e-3) / 1e6:.1f} MS/s")
+            self._due = now + 0.2
+
+    def close(self) -> None:
+        if self._width:
+            self._print("")
+
+    def _print(self, line: str) -> None:
+        print(line.ljust(self._width), end="\r", file=sys.stderr, flush=True)
+        self._width = len(line)
