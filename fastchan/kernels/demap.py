@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from fastchan.kernels.jit import kernel
 from fastchan.kernels.simd import (
+    Pointer,
     Vector,
     absolute,
     imag,
@@ -17,9 +18,9 @@ from fastchan.kernels.simd import (
     pointer,
     real,
     splat,
-    store,
     width,
 )
+from fastchan.kernels.simd.lane import store_woven
 
 
 @kernel(inner=True, inline=True)
@@ -34,29 +35,48 @@ def _sign_metric(x: Vector, n_positive: int) -> Vector:
     return metric
 
 
+@kernel(inner=True, inline=True)
+def _level(z: Vector, n_positive: int, gain: Vector) -> tuple[Vector, Vector]:
+    """The LLRs of both axes' signs, and z folded onto the next smaller QAM, since Gray labels mirror."""
+    metric = make_complex(_sign_metric(real(z), n_positive), _sign_metric(imag(z), n_positive))
+    return metric * gain, complex(n_positive, n_positive) - absolute(z)
+
+
+@kernel(inner=True, inline=True)
+def _demap(z: Vector, gain: Vector, n_levels: int, llrs: Pointer) -> None:
+    """Each size has its own branch, so that constant shuffles put the LLRs in order."""
+    if n_levels == 1:
+        store_woven(llrs, (z * gain,))
+    elif n_levels == 2:
+        first, z = _level(z, 2, gain)
+        store_woven(llrs, (first, z * gain))
+    elif n_levels == 3:
+        first, z = _level(z, 4, gain)
+        second, z = _level(z, 2, gain)
+        store_woven(llrs, (first, second, z * gain))
+    else:
+        first, z = _level(z, 8, gain)
+        second, z = _level(z, 4, gain)
+        third, z = _level(z, 2, gain)
+        store_woven(llrs, (first, second, third, z * gain))
+
+
 @kernel
 def qam_llrs(symbols: NDArray[Any], noise_var: NDArray[Any], llrs: NDArray[Any]) -> None:
     """llrs[i, j] = (LLR of bit 2j) + 1j (LLR of bit 2j + 1) of symbols[i], for unit-power 4^m-QAM.
 
-    symbols is (n,), llrs is complex (n, m), and noise_var is (n,) or (1,).
+    symbols is (n,), llrs is complex (n, m) with m up to 4, and noise_var is (n,) or (1,).
     """
     n, n_levels = llrs.shape
-    if len(symbols) != n or len(noise_var) not in (1, n) or not 1 <= n_levels <= 8:
+    if len(symbols) != n or len(noise_var) not in (1, n) or not 1 <= n_levels <= 4:
         raise ValueError("the shapes of symbols, noise_var and llrs disagree")
-    lanes = width(symbols)
+    lanes, is_shared = width(symbols), len(noise_var) == 1
     unit2 = 1.5 / (4**n_levels - 1)  # the squared size of the innermost level
-    staging = np.empty((n_levels, lanes), symbols.dtype)
+    last, largest = np.empty(n_levels * lanes, symbols.dtype), np.finfo(noise_var.dtype).max
     for start in range(0, n, lanes):
-        count = min(lanes, n - start)
-        z = load_part(pointer(symbols), start, count) * unit2**-0.5
-        shared = len(noise_var) == 1
-        variance = splat(z, noise_var[0]) if shared else load_part(pointer(noise_var), start, count)
-        for j in range(n_levels):
-            n_positive = 1 << (n_levels - 1 - j)
-            metric = make_complex(_sign_metric(real(z), n_positive), _sign_metric(imag(z), n_positive))
-            store(pointer(staging), j * lanes, metric * (4 * unit2) / variance)
-            z = complex(n_positive, n_positive) - absolute(z)  # Gray labels mirror: fold onto a smaller QAM
-        for j in range(n_levels):
-            source, target = pointer(staging) + j * lanes, pointer(llrs) + (start * n_levels + j)
-            for i in range(count):
-                target[i * n_levels] = source[i]
+        z = load_part(pointer(symbols), start, n - start) * (1 / np.sqrt(unit2))
+        variance = splat(z, noise_var[0]) if is_shared else load_part(pointer(noise_var), start, n - start)
+        target = pointer(llrs) + start * n_levels if start + lanes <= n else pointer(last)
+        _demap(z, minimum(4 * unit2 / variance, largest), n_levels, target)
+    for i in range(n % lanes * n_levels):
+        pointer(llrs)[(n - n % lanes) * n_levels + i] = last[i]
