@@ -65,7 +65,7 @@ class Antennas:
         return before
 
     def mix(self, values: NDArray[Any], axis: int, *, transposed: bool = False) -> NDArray[Any]:
-        """`root`, or its transpose, applied along one axis of a C-contiguous array."""
+        """`root`, or its transpose, applied along one axis."""
         if self.root is None or values.size == 0:
             return values
         root = (self.root.T if transposed else self.root).astype(values.dtype)

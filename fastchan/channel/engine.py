@@ -82,6 +82,7 @@ class Engine:
     ) -> bool:
         """Fill `out`, and tell whether it and x are finite. Shapes are as in `kernels.multipath.fade`."""
         rays, filters, tables = self.rays, self.filters, self.filters.tables
+        x.setflags(write=False)  # to Numba a writable array is another type
         by_fft = self._fft_plan_for(x.shape[-1])
         if by_fft is None:
             kernel: Any = fade

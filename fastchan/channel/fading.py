@@ -28,7 +28,7 @@ class FadingChannel(Channel):
     """A multipath channel that fades while a stream crosses it: y[i] = sum(taps[i, l] * x[i - l]).
 
     Each path's gain is a sum of sinusoids with independent phases, one from each slice of its Doppler
-    spectrum. For the Jakes spectrum this is Zheng and Xiao's fader (2003) in its complex form. The mean
+    spectrum. For the Jakes spectrum this is Zheng and Xiao's fader in its complex form. The mean
     power gain is 1, and the autocorrelation over draws is exactly `profile.correlation`. With `doppler=0`
     the channel is a static draw. docs/channel.md has the accuracy of the gains and of the delays.
 
@@ -136,8 +136,8 @@ class FadingChannel(Channel):
             # The upper half of a random word is the phase, and the lower half the place within the slice.
             rays.phases[links, ..., :count] = bits
             for spectrum, paths, edges in groups:
-                within = (bits[..., paths, : edges.size - 1] & 2**32 - 1) * (np.diff(edges) / 2**32)
-                shifts = spectrum.quantile(edges[:-1] + within) * dopplers[paths, None]
+                within = (bits[..., paths, : edges.size - 1] & 2**32 - 1) * 2.0**-32
+                shifts = spectrum.draw(edges, within) * dopplers[paths, None]
                 rays.steps[links, :, :, paths, : edges.size - 1] = to_phase(shifts)
         if is_rician.any():
             self._set_specular(rays, np.flatnonzero(is_rician), dopplers)

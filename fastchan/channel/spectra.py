@@ -37,6 +37,14 @@ class Spectrum(ABC):
         # With equal slices, the two outermost sinusoids would move the spread of one draw by several percent.
         return np.sin(np.pi / 2 * even) ** 2 if self.has_tails else even
 
+    def draw(self, edges: Floats, uniform: Floats) -> Floats:
+        """A shift from each slice, for numbers in [0, 1) along the last axis."""
+        if self.has_tails:
+            # Opposite slices move the same way, one outward and one inward, which steadies the spread.
+            slices = np.arange(edges.size - 1)
+            uniform = uniform[..., np.minimum(slices, slices[::-1])]
+        return self.quantile(edges[:-1] + uniform * np.diff(edges))
+
 
 @dataclass(frozen=True)
 class _Jakes(Spectrum):

@@ -187,8 +187,8 @@ TABLES = {
         "CCIR 520 poor; ITU-R F.1487 mid-latitude disturbed", 1e-3, (0, 2), (0, 0),
         "gaussian", doppler=1,
     ),
-    "Rayleigh": Table("flat fading, after Clarke (1968)", 1.0, (0,), (0,)),
-    "AWGN": Table("no fading: a gain of 1", 1.0, (0,), (0,), k_factor=math.inf, doppler=0.0, los_phase=0.0),
+    "Rayleigh": Table("no standard: one Rayleigh path", 1.0, (0,), (0,)),
+    "AWGN": Table("no standard: a gain of 1", 1.0, (0,), (0,), k_factor=math.inf, doppler=0.0, los_phase=0.0),
 }
 # fmt: on
 

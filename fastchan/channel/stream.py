@@ -106,24 +106,21 @@ class Channel(ABC):
             raise ValueError(f"samples must be (..., n_tx, n) with n_tx={tx.count}, not {given.shape}")
         x, engine, history = given, self._engine, self._history
         if batch != self._batch_shape:
-            if self._is_batch_given or self._position:
+            if self._is_batch_given:
                 x, batch = self._broadcast(given, batch), self._batch_shape
+            elif self._position:
+                raise ValueError(
+                    f"samples has batch axes {batch}, but the stream began with {self._batch_shape}; "
+                    "call reset() to start another"
+                )
             else:
                 engine, history = self._links(batch, self._seed)
         out = np.empty((len(history), rx.count, n), self._dtype)
         if out.size:
-            x = x.reshape(-1, tx.count, n)
-            if tx.root is not None:
-                x = tx.mix(x, 1, transposed=True)
-            x.setflags(write=False)
-            is_finite = engine.apply(x, history, self._position, out, n_threads)
-            if rx.root is not None and is_finite:
-                out = rx.mix(out, 1)
-                is_finite = bool(np.isfinite(out).all())
-            if not is_finite:
+            apply = _apply if rx.root is None and tx.root is None else self._apply_mixed
+            if not apply(engine, x.reshape(-1, tx.count, n), history, self._position, out, n_threads):
                 _checks.complex_array("samples", samples, self._dtype)
                 raise ValueError(f"samples are too large: the faded signal overflows {self._dtype}")
-            _remember(history, x, self._position)
         self._engine, self._history, self._batch_shape = engine, history, batch
         self._position += n
         return out.reshape(*batch, *rx.axis, n)
@@ -206,14 +203,38 @@ class Channel(ABC):
             engine.rays.amplitudes /= np.sqrt(np.where(power > 0, power, 1)).reshape(-1, 1, 1, 1, 1)
         return engine, np.zeros(shape, self._dtype)
 
+    def _apply_mixed(
+        self,
+        engine: Engine,
+        x: NDArray[Any],
+        history: NDArray[Any],
+        start: int,
+        out: NDArray[Any],
+        n_threads: int,
+    ) -> bool:
+        """`_apply` for correlated antennas: independent fading between two fixed mixtures, piece by piece."""
+        step = max(2**12, _PIECE // 16 // len(out))
+        ring = history.copy() if x.shape[-1] > step else history  # a later piece may yet be refused
+        for first in range(0, x.shape[-1], step):
+            sent = np.ascontiguousarray(self._tx.mix(x[..., first : first + step], 1, transposed=True))
+            faded = np.empty((*out.shape[:-1], sent.shape[-1]), self._dtype)
+            if not engine.apply(sent, ring, start + first, faded, n_threads):
+                return False
+            out[..., first : first + step] = mixed = self._rx.mix(faded, 1)
+            if not np.isfinite(mixed).all():
+                return False
+            _remember(ring, sent, start + first)
+        if ring is not history:
+            history[...] = ring
+        return True
+
     def _broadcast(self, x: NDArray[Any], batch: tuple[int, ...]) -> NDArray[Any]:
         """Samples for the stream's links. One signal for them all is not copied."""
         try:
             repeated = np.broadcast_to(x, self._batch_shape + x.shape[len(batch) :])
         except ValueError:
-            advice = "" if self._is_batch_given else "; call reset() to start a stream of another shape"
             raise ValueError(
-                f"samples has batch axes {batch}, but the channel has {self._batch_shape}{advice}"
+                f"samples has batch axes {batch}, but batch_shape is {self._batch_shape}"
             ) from None
         return x if math.prod(batch) == 1 else np.ascontiguousarray(repeated)
 
@@ -239,6 +260,16 @@ class Channel(ABC):
 
     def _unfold(self, values: NDArray[Any]) -> NDArray[Any]:
         return values.reshape(self._batch_shape + self._rx.axis + self._tx.axis + values.shape[-2:])
+
+
+def _apply(
+    engine: Engine, x: NDArray[Any], history: NDArray[Any], start: int, out: NDArray[Any], n_threads: int
+) -> bool:
+    """Fill `out` and move the delay lines on. If a value is not finite, say so and leave them alone."""
+    is_finite = engine.apply(x, history, start, out, n_threads)
+    if is_finite:
+        _remember(history, x, start)
+    return is_finite
 
 
 def _remember(ring: NDArray[Any], x: NDArray[Any], start: int) -> None:

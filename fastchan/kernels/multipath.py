@@ -34,6 +34,7 @@ from fastchan.kernels.simd import (
     width,
 )
 from fastchan.kernels.simd.loops import keep_rolled
+from fastchan.kernels.simd.prefetch import prefetch
 from fastchan.kernels.sinusoids import (
     MAX_LANES,
     MAX_TILE,
@@ -273,11 +274,14 @@ def fade(
             begin, end = tile_span(corner, start, stop, lanes)
             tile, n_vectors = (begin, end, corner <= start), (end - begin + 4 * lanes - 1) // (4 * lanes) * 4
             first_new, n_new = max(begin - start, 0), end - max(begin, start)
+            n_next = min(stop - end, TILE_VECTORS * lanes)
             for rx in range(n_rx):
+                prefetch(pointer(out) + ((link * n_rx + rx) * size + end - start), n_next)
                 for vector in range(n_vectors):
                     all_sums[rx * TILE_VECTORS + vector] = splat(out, 0j)
             for tx in range(n_tx):
                 all_finite &= is_finite(inputs + (tx * size + first_new), n_new)
+                prefetch(inputs + (tx * size + end - start), n_next)
                 ring = pointer(history) + (link * n_tx + tx) * ring_size
                 stream = (inputs + tx * size, size, ring, ring_size, start)
                 first = 0
