@@ -1,0 +1,255 @@
+"""The Doppler and the levels of an OFDM stream, from its first symbols. Internal.
+
+Only cells without data are fitted, so the constellation doesn't matter. They are cut into small groups,
+each taken for a Gaussian vector of covariance signal_power C(doppler) + noise_var I:
+
+- The null cells of one symbol. C is what their neighbours leak into them. It has low rank and noise has
+  not, which tells the two apart, and it grows with the Doppler far past the pilots' Nyquist rate.
+- A tile of pilots. C is the channel's correlation in time and frequency, plus the leakage as white noise.
+  This finds Dopplers that are too low to leak above the noise.
+
+The groups' likelihoods, multiplied, give a posterior on a grid of Dopplers and noise levels. The answers
+are upper quantiles of it, since too high costs a receiver less than too low.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+from numpy.typing import NDArray
+
+from fastchan.channel.profile import Profile, delays_in_samples
+from fastchan.modem.ofdm import OfdmFrame
+
+Array = NDArray[Any]
+Correlation = Callable[[Array], Array]  # of the channel in time, at lags in samples
+
+_MAX_STREAMS, _MAX_SAMPLES = 64, 2**19  # that are looked at; one stream always is
+_MAX_NULLS = 48  # in a group
+_TILE_SYMBOLS, _TILE_CELLS = 16, 64  # the symbols with pilots, and the pilots, in a tile
+_MAX_SHAPES = 4  # of each sort of group: every shape costs an eigendecomposition for each Doppler
+_TIMING_ERROR = 3.0  # samples, either way
+# In subcarrier spacings. Closer where pilots may alias, which gives the likelihood several peaks.
+_DOPPLERS = [*np.geomspace(5e-4, 0.02, 6), *np.geomspace(0.03, 2, 23)]
+_RATIOS = 10 ** np.arange(-7, 2, 0.025)  # the values of noise_var / signal_power searched
+_QUANTILE, _DOPPLER_MARGIN = 0.8, 1.05
+
+
+class Conditions(NamedTuple):
+    doppler: float  # hertz
+    noise_var: float
+    signal_power: float
+
+
+class _Groups(NamedTuple):
+    """Groups of cells with one shape, and so with one covariance."""
+
+    scatter: Array  # the sum of their outer products
+    size: int  # how many there are
+    covariance: Callable[[Correlation], Array]  # for a channel of unit power, without noise
+
+
+def symbols_needed(frame: OfdmFrame) -> int:
+    """How many symbols `estimate_conditions` should be given: 32 to 100, more where few have pilots."""
+    with_pilots = max(int(frame.pilot_mask.any(axis=1).sum()), 1)
+    return min(max(-(-_TILE_SYMBOLS * frame.period // with_pilots), 32), 100)
+
+
+def estimate_conditions(
+    frame: OfdmFrame,
+    profile: Profile,
+    samples: Array,
+    *,
+    start_symbol: int,
+    doppler: float | None,
+    noise_var: float | None,
+    signal_power: float | None,
+) -> Conditions:
+    """Fill in the arguments that are None, from `samples` (n_streams, n_samples) that start at a prefix.
+
+    `noise_var` leaves out the interference between carriers, and is at least 1e-7 of `signal_power`, which
+    is the power that these samples met: a slow channel may be in a fade. The Doppler is 0.0005 to 2
+    subcarrier spacings. Silence, or less than a symbol, gives 0.05 spacings, a power of 1 and 20 dB SNR.
+    """
+    if doppler is not None and noise_var is not None and signal_power is not None:
+        return Conditions(doppler, noise_var, signal_power)
+    spacing, delays = frame.sample_rate / frame.n_fft, delays_in_samples(profile, frame.sample_rate)
+    n_symbols = min(frame._symbols_in(samples.shape[1], frame._row(start_symbol)), symbols_needed(frame))
+    rows, starts = (f(n_symbols, start_symbol=start_symbol) for f in (frame._rows, frame.symbol_starts))
+    pilots = frame.pilots[rows]
+    powers = np.abs(pilots) ** 2 + frame.data_mask[rows]
+    streams = _some_streams(samples[:, : starts[-1] + frame.n_fft]) if powers.any() else samples[:0]
+    advance, grid = _demodulate(streams, starts, powers, int(frame.n_cp.min()), delays.max())
+    if not grid.any():
+        signal_power = signal_power or 100 * (noise_var or 0.01)
+        noise_var = signal_power / 100 if noise_var is None else noise_var
+        return Conditions(0.05 * spacing if doppler is None else doppler, noise_var, signal_power)
+
+    level = float(np.mean(np.abs(grid) ** 2))  # the unit of power from here on
+    grid /= np.sqrt(level)
+    gains = 1 / (powers.mean() + _RATIOS)  # the signal power that goes with each ratio
+    noises = gains * _RATIOS
+    if noise_var is not None:
+        # Only a lower limit: whatever else disturbs the cells must not be taken for Doppler.
+        noises = np.maximum(noises, min(noise_var / level, 1.0))
+        if signal_power is None:
+            signal_power = max(level - noise_var, 0.01 * level) / float(powers.mean())
+    if doppler is None or noise_var is None:
+        groups = [
+            *_null_groups(grid, powers),
+            *_pilot_groups(grid, pilots, powers, starts, delays + advance, profile.powers),
+        ]
+
+        def log_posterior(shift: float) -> Array:
+            correlation = partial(profile.correlation, doppler=shift / frame.n_fft)
+            # For each octave. It decides only where the cells say little: for slow and noisy.
+            prior = 0.25 * np.log(_RATIOS / (1 + _RATIOS) ** 3) - 2 * np.log1p(shift / 0.1)
+            return prior + sum(_log_likelihood(each, correlation, gains, noises) for each in groups)
+
+        shifts, posterior = _search(log_posterior, None if doppler is None else min(doppler / spacing, 4.0))
+        if doppler is None:
+            shift = _DOPPLER_MARGIN * float(shifts[_upper(posterior.sum(axis=1))])
+            doppler = min(shift * spacing, frame.sample_rate / 2)
+        best = _upper(posterior.sum(axis=0))
+        noise_var = level * float(noises[best]) if noise_var is None else noise_var
+        signal_power = level * float(gains[best]) if signal_power is None else signal_power
+    assert signal_power is not None
+    return Conditions(doppler, noise_var, signal_power)
+
+
+def _some_streams(samples: Array) -> Array:
+    """A bounded number of the streams that are not silent, evenly spread, in double precision."""
+    live = np.flatnonzero(samples.any(axis=1))
+    count = min(live.size, _MAX_STREAMS, max(_MAX_SAMPLES // samples.shape[1], 1))
+    return samples[live[np.arange(count) * live.size // max(count, 1)]].astype(np.complex128)
+
+
+def _demodulate(streams: Array, starts: Array, powers: Array, n_cp: int, longest: float) -> tuple[int, Array]:
+    """How far into the prefix to move the FFT's window, and the grid that this gives.
+
+    Interference between symbols looks like Doppler. So of a few places, take that with the emptiest nulls.
+    """
+    if streams.size == 0:
+        return 0, streams
+
+    def grid(advance: int, count: int) -> Array:
+        return scipy.fft.fft(
+            streams[:count, (starts - advance)[:, None] + np.arange(powers.shape[1])], norm="ortho"
+        )
+
+    middle = max(int(n_cp - longest + 1) // 2, 0)
+    places = list(dict.fromkeys(min(place, n_cp) for place in (middle, 0, 2, 5)))
+    floor = 1e-9 * np.sum(np.abs(streams[:4]) ** 2)  # so that round-off doesn't choose
+    leaks = [max(np.sum(np.abs(grid(place, 4)[:, powers == 0]) ** 2), floor) for place in places]
+    advance = places[int(np.argmin(leaks))]
+    return advance, grid(advance, len(streams))
+
+
+def _null_groups(grid: Array, powers: Array) -> Iterator[_Groups]:
+    """Of each symbol, the null cells that are nearest to power. DC is left out: radios leak into it."""
+    n_fft = powers.shape[1]
+    lags = np.arange(n_fft)
+
+    def covariance(cells: Array, sent: Array, correlation: Correlation) -> Array:
+        # F T F^H on these cells, in closed form, for the Toeplitz covariance T of the samples. The still
+        # part of the channel puts nothing into them, and is taken out for the sake of precision.
+        column = (correlation(lags) - 1) * sent
+        sums = scipy.fft.fft(column)[cells].imag
+        turns = 1 - np.exp(-2j * np.pi / n_fft * (cells[:, None] - cells)) + np.eye(cells.size)
+        diagonal = 2 * scipy.fft.fft(column * (1 - lags / n_fft))[cells].real
+        return 2j / n_fft * (sums[:, None] - sums) / turns + np.diag(diagonal)
+
+    for symbols in _commonest([row.astype(np.float32).tobytes() for row in powers]):
+        power = powers[symbols[0]]
+        sent, nulls = scipy.fft.ifft(power), np.flatnonzero(power[1:] == 0) + 1
+        nearness = scipy.fft.fft(sent * (1 - 2 * lags / n_fft) ** 2).real
+        if (cells := nulls[np.argsort(-nearness[nulls], kind="stable")[:_MAX_NULLS]]).size:
+            yield _gather(grid[:, np.array(symbols)[:, None], cells], partial(covariance, cells, sent))
+
+
+def _pilot_groups(
+    grid: Array, pilots: Array, powers: Array, starts: Array, delays: Array, path_powers: Array
+) -> Iterator[_Groups]:
+    """Tiles of pilots that are close in time and frequency, with the pilots' phases taken out."""
+    n_fft, mask = pilots.shape[1], pilots != 0
+    if not (tiles := list(_tiles(mask))):
+        return
+    lags = np.arange(n_fft)
+    # The mean power at each distance from a pilot, as weights on the lags of the channel's correlation.
+    around = scipy.fft.ifft(np.sum(scipy.fft.fft(powers) * scipy.fft.fft(mask).conj(), axis=0)) / mask.sum()
+    around[0] = 0
+    leakage = 2 * scipy.fft.ifft(around) * (1 - lags / n_fft)
+    nodes, weights = np.polynomial.legendre.leggauss(8)  # a cell sees the channel's mean over its symbol
+    offsets, weights = (nodes[:, None] - nodes).ravel() * n_fft / 2, np.outer(weights, weights).ravel() / 4
+
+    def covariance(spans: Array, index: Array, across: Array, correlation: Correlation) -> Array:
+        white = max(np.real((correlation(lags) - 1) @ leakage), 0)
+        return (correlation(spans[:, None] + offsets) @ weights)[index] * across + white * np.eye(len(across))
+
+    shapes = [np.array([starts[t] - starts[t[0]], k - k[0], np.abs(pilots[t, k])]) for t, k in tiles]
+    for members in _commonest([shape.astype(np.float32).tobytes() for shape in shapes]):
+        times, bins, sizes = shapes[members[0]]
+        # The profile may be rough and the timing off: blur it, and spread a tenth of it evenly.
+        steps, index = np.unique((bins[:, None] - bins) / n_fft, return_inverse=True)
+        even = np.sinc(steps * np.ptp(delays)) * np.exp(-1j * np.pi * steps * (delays.min() + delays.max()))
+        paths = np.array([np.exp(-2j * np.pi * step * delays) @ path_powers for step in steps])
+        across = ((0.9 * paths + 0.1 * even) * np.sinc(2 * _TIMING_ERROR * steps))[index]
+        spans, index = np.unique(times[:, None] - times, return_inverse=True)
+        t, k = np.stack([tiles[member] for member in members], axis=1)
+        model = partial(covariance, spans, index, across * np.outer(sizes, sizes))
+        yield _gather(grid[:, t, k] * pilots[t, k].conj() / sizes, model)
+
+
+def _tiles(mask: Array) -> Iterator[Array]:
+    """The symbols and the signed subcarriers, (2, n_cells), of each tile's pilots."""
+    rows, half = np.flatnonzero(mask.any(axis=1)), mask.shape[1] // 2
+    for first in range(0, rows.size, _TILE_SYMBOLS):
+        band = rows[first : first + _TILE_SYMBOLS]
+        bins, symbols = np.nonzero(scipy.fft.fftshift(mask[band], axes=1).T)
+        cells, start = np.array([band[symbols], bins - half]), 0
+        while start < bins.size:  # cut between subcarriers
+            stop = start + _TILE_CELLS
+            stop = int(bins.searchsorted(bins[stop])) if stop < bins.size else bins.size
+            yield cells[:, start:stop]
+            start = stop
+
+
+def _commonest(shapes: list[bytes]) -> list[list[int]]:
+    """The places at which each of the commonest shapes occurs."""
+    places: dict[bytes, list[int]] = {}
+    for place, shape in enumerate(shapes):
+        places.setdefault(shape, []).append(place)
+    return sorted(places.values(), key=len, reverse=True)[:_MAX_SHAPES]
+
+
+def _gather(cells: Array, covariance: Callable[[Correlation], Array]) -> _Groups:
+    vectors = cells.reshape(-1, cells.shape[-1])
+    return _Groups(vectors.T @ vectors.conj(), len(vectors), covariance)
+
+
+def _log_likelihood(groups: _Groups, correlation: Correlation, gains: Array, noises: Array) -> Array:
+    values, vectors = np.linalg.eigh(groups.covariance(correlation))
+    energies = np.sum(vectors.conj() * (groups.scatter @ vectors), axis=0).real
+    variances = np.outer(gains, np.maximum(values, 0)) + noises[:, None]
+    return -np.sum(groups.size * np.log(variances) + energies / variances, axis=1)
+
+
+def _search(log_posterior: Callable[[float], Array], known: float | None) -> tuple[Array, Array]:
+    """A grid of Dopplers, made finer around the three likeliest, and each one's posterior mass by ratio."""
+    table = {shift: log_posterior(shift) for shift in (_DOPPLERS if known is None else [known])}
+    for _ in range(3 if known is None else 0):
+        shifts = sorted(table)
+        for peak in np.argsort([table[shift].max() for shift in shifts], kind="stable")[-3:]:
+            for low, high in pairwise(shifts[max(peak - 1, 0) : peak + 2]):
+                if (middle := (low * high) ** 0.5) not in table:
+                    table[middle] = log_posterior(middle)
+    grid = np.array(sorted(table))
+    logs = np.array([table[shift] for shift in grid])
+    return grid, np.exp(logs - logs.max()) * (np.gradient(np.log(grid))[:, None] if known is None else 1)
+
+
+def _upper(masses: Array) -> int:
+    return int(np.searchsorted(np.cumsum(masses), _QUANTILE * masses.sum()))
