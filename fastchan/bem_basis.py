@@ -152,9 +152,18 @@ def banding_window(
 
 
 def checked_window(window: ArrayLike | None, n_samples: int) -> Floats:
-    """A `window=` argument, scaled to a mean square of 1. None gives ones. Internal."""
+    """A `window=` argument, scaled to a mean square of 1. Internal.
+
+    None gives ones, and "banding" gives `banding_window` for a Doppler of one subcarrier spacing.
+    """
     if window is None:
         return np.ones(n_samples)
+    if isinstance(window, str):
+        if window != "banding":
+            raise ValueError(f"window must be 'banding', None or an array, not {window!r}")
+        if n_samples < 6:  # every subcarrier is in its band
+            return np.ones(n_samples)
+        return banding_window(n_samples, doppler=1.0, sample_rate=n_samples)
     values = _checks.real_array("window", window)
     if values.shape != (n_samples,):
         raise ValueError(f"window must have shape ({n_samples},), not {values.shape}")

@@ -1,1 +1,12 @@
 """Channel estimators, one method a file."""
+
+from fastchan.estimate.clusters import ClusterEstimator
+from fastchan.estimate.ici_free import IciFreeEstimator
+from fastchan.estimate.legendre_size import LegendreSize, legendre_count
+
+__all__ = [
+    "ClusterEstimator",
+    "IciFreeEstimator",
+    "LegendreSize",
+    "legendre_count",
+]

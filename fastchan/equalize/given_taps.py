@@ -1,0 +1,63 @@
+"""The call of an equalizer that is given the taps, around any kernel like `equalize_mmse`. Internal."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from fastchan import _checks, _workers
+from fastchan.equalize.mmse import EqualizerResult
+from fastchan.modem.ofdm import OfdmFrame
+from fastchan.modem.schedule import Jobs, Runner, Schedule
+
+
+class GivenTapsEqualizer(ABC):
+    _runner: Runner
+
+    def __init__(
+        self, frame: OfdmFrame, n_taps: int, noise_var: float, signal_power: float, dtype: DTypeLike
+    ) -> None:
+        self._n_fft, self._schedule, self._dtype = frame.n_fft, Schedule(frame), _checks.precision(dtype)
+        self._n_taps = _checks.integer("n_taps", n_taps, at_least=1, at_most=frame.n_fft)
+        self._noise_var, self._scale = _checks.levels(noise_var, signal_power)
+
+    @abstractmethod
+    def _equalize(
+        self, samples: NDArray[Any], taps: NDArray[Any], rows: NDArray[np.int64], jobs: Jobs, *buffers: Any
+    ) -> None:
+        """Run the kernel. Job i's taps start at rows[i]; the buffers are scratch, symbols and variances."""
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self._dtype
+
+    def __call__(
+        self, samples: ArrayLike, taps: ArrayLike, *, start_symbol: int = 0, workers: int | None = None
+    ) -> EqualizerResult:
+        """Equalize each whole symbol of `samples` (..., n_samples), which start with a prefix.
+
+        `taps` is (..., n_samples, n_taps), as a channel gives them, or (..., n_symbols, n_fft, n_taps), as
+        an estimator does. The result is unbiased: symbols / (1 + error_var) is the plain LMMSE output.
+        """
+        values = _checks.complex_array("samples", samples, self._dtype)
+        gains = _checks.complex_array("taps", taps, self._dtype)
+        plan = self._schedule.plan(values.shape, start_symbol)
+        by_sample = (*values.shape, self._n_taps)
+        by_symbol = (*values.shape[:-1], plan.n_symbols, self._n_fft, self._n_taps)
+        if gains.shape not in (by_sample, by_symbol):
+            raise ValueError(f"taps must have shape {by_sample} or {by_symbol}, not {gains.shape}")
+        symbols = np.empty((*values.shape[:-1], plan.n_data), self._dtype)
+        error_var = np.empty(symbols.shape, _checks.real_dtype(self._dtype))
+
+        def work(jobs: Jobs, scratch: NDArray[Any]) -> None:
+            rows = jobs.starts if gains.shape == by_sample else jobs.numbers * self._n_fft
+            buffers = scratch, symbols.ravel(), error_var.ravel()
+            self._equalize(values.ravel(), gains.reshape(-1, self._n_taps), rows, jobs, *buffers)
+
+        self._runner(work, plan, _workers.count(workers))
+        if not (np.isfinite(symbols.view(error_var.dtype)).all() and np.isfinite(error_var).all()):
+            raise ValueError(
+                f"samples or taps are too large for {self._dtype}; set signal_power to their scale"
+            )
+        return EqualizerResult(symbols, error_var)

@@ -1,0 +1,80 @@
+"""Detecting the data of an IciFreeFrame behind a known channel."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from fastchan import _checks
+from fastchan.equalize.given_taps import GivenTapsEqualizer
+from fastchan.kernels.ici_free import DetectorTables, detect_ici_free, detector_scratch, detector_tables
+from fastchan.modem.ici_free import IciFreeFrame
+from fastchan.modem.schedule import Jobs, Runner
+
+#: Of n_fft x n_taps.
+MAX_SIZE = 2**20
+TOLERANCE = 1e-3
+
+_N_PROBES = 8
+
+
+class IciFreeEqualizer(GivenTapsEqualizer):
+    """The LMMSE detector (67) of Senol and Tepedelenlioglu (2021), in O(n_fft n_taps^2), not O(n_fft^3):
+
+        S = (Y^H Y + noise_var I)^-1 Y^H (y - H x_training),
+
+    where Y maps the data cells to the received samples. It takes one banded L D L^H and a few steps of
+    conjugate gradients. The equalizer holds no state. A dead channel gives symbols of 0 with an `error_var`
+    of 1e12.
+
+    Args:
+        frame: Its burst must be at least `n_taps` long.
+        n_taps: The length of the channels to come.
+        noise_var: Per complex sample; may be 0. With estimated taps, add their error's power.
+        signal_power: The channel's mean power gain.
+        tolerance: A bound on the RMS distance of each OFDM symbol's data from (67), before unbiasing.
+        dtype: complex128 or complex64.
+
+    >>> frame = IciFreeFrame(8, pilot_spacing=4, n_cp=0, sample_rate=1.0)
+    >>> taps = np.exp(0.5j * np.arange(8))[:, None]  # one tap, turning fast
+    >>> data = [1, -1, 1j, 1, -1j, -1]
+    >>> result = IciFreeEqualizer(frame, n_taps=1, noise_var=0.0)(taps[:, 0] * frame.modulate(data), taps)
+    >>> np.allclose(result.symbols, data)
+    True
+    """
+
+    def __init__(
+        self,
+        frame: IciFreeFrame,
+        *,
+        n_taps: int,
+        noise_var: float,
+        signal_power: float = 1.0,
+        tolerance: float = TOLERANCE,
+        dtype: DTypeLike = np.complex128,
+    ) -> None:
+        _checks.instance("frame", frame, IciFreeFrame)
+        super().__init__(frame._plain, n_taps, noise_var, signal_power, dtype)
+        tolerance = _checks.number("tolerance", tolerance, at_least=0, at_most=1)
+        self._tables = frame_tables(frame, self._n_taps, _N_PROBES, self._noise_var, tolerance, self._dtype)
+        self._no_basis = np.empty((frame.n_fft, 0), _checks.real_dtype(self._dtype))
+        self._runner = Runner(detector_scratch(self._tables, 0), self._dtype)
+
+    def _equalize(
+        self, samples: NDArray[Any], taps: NDArray[Any], rows: NDArray[np.int64], jobs: Jobs, *buffers: Any
+    ) -> None:
+        detect_ici_free(
+            samples, taps, self._no_basis, self._scale, jobs.starts, rows, jobs.places, self._tables, *buffers
+        )
+
+
+def frame_tables(
+    frame: IciFreeFrame, n_taps: int, n_probes: int, noise_var: float, tolerance: float, dtype: np.dtype[Any]
+) -> DetectorTables:
+    if n_taps > len(frame.training):
+        raise ValueError(f"n_taps is {n_taps}, but the frame's burst has only {len(frame.training)} samples")
+    if frame.n_fft * n_taps > MAX_SIZE:
+        raise ValueError(f"n_fft x n_taps is {frame.n_fft * n_taps}, and the limit is {MAX_SIZE}")
+    return detector_tables(
+        frame.training, frame.training_start, frame.n_fft, n_taps, n_probes, noise_var, tolerance, dtype
+    )

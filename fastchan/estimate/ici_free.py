@@ -1,0 +1,211 @@
+"""Estimating moving taps from the training bursts of an IciFreeFrame."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from fastchan import _checks, _workers
+from fastchan.bem_basis import MAX_BASIS, MAX_SAMPLES, bem_basis, fading_modes
+from fastchan.channel.profile import Profile, resolve_doppler
+from fastchan.estimate.bem import BemFit
+from fastchan.estimate.legendre_size import MODEL_ERROR, LegendreSize
+from fastchan.estimate.whole_taps import tap_powers, warn_if_poor
+from fastchan.kernels.bem import bem_scratch, estimate_bem
+from fastchan.modem.ici_free import IciFreeFrame
+from fastchan.modem.schedule import Jobs, Plan, Runner
+
+MAX_TAPS = 256
+MAX_UNKNOWNS = 2048
+#: Of the unknowns times the training samples of one group.
+MAX_WEIGHTS = 2**23
+
+
+class Design(NamedTuple):
+    """The estimator for a group of which only the first so many symbols may have come."""
+
+    weights: NDArray[Any]  # (n_basis * n_taps, n_observed): (50), for coefficient q n_taps + l
+    nmse: float  # over those symbols
+
+
+class IciFreeEstimator:
+    """The LMMSE estimator of Senol and Tepedelenlioglu (2021), which no data disturbs.
+
+    Over each group of `n_symbols` symbols, every tap is a sum of `n_basis` Legendre polynomials. The
+    samples y that only the training bursts reach give their weights,
+
+        c = R_c Z^H (Z R_c Z^H + noise_var I)^-1 y.
+
+    R_c is never inverted, so spare polynomials and zero Doppler do no harm. Every tap is given the
+    profile's mean spectrum, mirrored. The estimator holds no stream state, and silence gives zeros.
+
+    Args:
+        frame: Its burst must be at least as long as the channel.
+        profile: Its delays must be whole samples.
+        noise_var: Per complex sample; may be 0.
+        doppler: In hertz; by default the profile's own. Too high costs far less than too low.
+        signal_power: The channel's mean power gain.
+        n_symbols: By default what `LegendreSize.search` gives.
+        n_basis: By default the fewest that leave at most 1e-8 of the taps' power unmodelled.
+        dtype: complex128 or complex64.
+
+    >>> frame = IciFreeFrame(n_cp=4, sample_rate=1024.0)
+    >>> profile = Profile.named("Senol", sample_rate=1024.0)
+    >>> estimator = IciFreeEstimator(frame, profile, doppler=0.08, noise_var=0.01)
+    >>> estimator.n_symbols, estimator.n_basis, round(estimator.nmse_db, 1)
+    (6, 7, -27.3)
+    >>> estimator(frame.modulate(np.ones(12 * 896))).taps.shape
+    (12, 1024, 5)
+    """
+
+    def __init__(
+        self,
+        frame: IciFreeFrame,
+        profile: Profile,
+        *,
+        noise_var: float,
+        doppler: float | None = None,
+        signal_power: float = 1.0,
+        n_symbols: int | None = None,
+        n_basis: int | None = None,
+        dtype: DTypeLike = np.complex128,
+    ) -> None:
+        _checks.instance("frame", frame, IciFreeFrame)
+        self._frame, self._profile, self._dtype = frame, profile, _checks.precision(dtype)
+        limit = min(len(frame.training), MAX_TAPS)
+        self._powers = tap_powers(profile, frame.sample_rate, limit, f"the burst's length, or {MAX_TAPS}")
+        self._doppler = resolve_doppler(profile, doppler, frame.sample_rate)
+        self._noise_var, self._scale = _checks.levels(noise_var, signal_power)
+        self._length = length = frame.n_cp + frame.n_fft
+        if n_symbols is None:
+            n_symbols = LegendreSize.search(frame, n_taps=self.n_taps, doppler=self._doppler).n_symbols
+        self._n_symbols = _checks.integer("n_symbols", n_symbols, at_least=1)
+        if (span := self._n_symbols * length) > MAX_SAMPLES:
+            raise ValueError(f"n_symbols={n_symbols} span {span} samples, and the limit is {MAX_SAMPLES}")
+
+        modes = fading_modes(span, self._doppler, frame.sample_rate, profile)
+        self._polynomials = _polynomials(modes, n_basis)
+        self._prior_root = self._polynomials.T @ modes
+        self._model_error = float(np.sum((modes - self._polynomials @ self._prior_root) ** 2) / span)
+        # The samples of a symbol that only its burst reaches, and what each tap carries there.
+        first = frame.n_cp + frame.training_start
+        self._clean = slice(first + self.n_taps - 1, first + len(frame.training))
+        self._delayed = np.lib.stride_tricks.sliding_window_view(frame.training, self.n_taps)[:, ::-1].copy()
+        n_unknowns, n_observed = self.n_basis * self.n_taps, self._n_symbols * len(self._delayed)
+        if n_unknowns > MAX_UNKNOWNS or n_unknowns * n_observed > MAX_WEIGHTS:
+            raise ValueError(
+                f"n_basis x n_taps is {n_unknowns} unknowns, from {n_observed} training samples; the limits "
+                f"are {MAX_UNKNOWNS} unknowns and a product of {MAX_WEIGHTS}: give a smaller n_symbols"
+            )
+        self._whole = self._design(self._n_symbols)
+        self._runner = Runner(bem_scratch(self._whole.weights), self._dtype)
+
+        # Within one symbol the polynomials are again polynomials, so all symbols can share one basis.
+        local, parts = (
+            bem_basis("legendre", frame.n_fft, min(self.n_basis, frame.n_fft)),
+            _checks.real_dtype(self._dtype),
+        )
+        self._basis = local.astype(parts)
+        self._to_local = (local.T @ self._by_symbol(self._polynomials)[:, frame.n_cp :]).astype(parts)
+        cycles = self._doppler * length / frame.sample_rate
+        if cycles > 0.5:
+            _checks.warn(
+                f"doppler is {self._doppler:g} Hz, but {frame.sample_rate / length:g} training bursts a second "
+                f"sample at most {frame.sample_rate / length / 2:g} Hz; expect an NMSE of {self.nmse_db:.1f} dB"
+            )
+        else:
+            setup = f"{n_observed} training samples for {self.n_basis} x {self.n_taps} unknowns"
+            warn_if_poor(
+                self._whole.nmse,
+                self._noise_var * frame.pilot_spacing,
+                f"{setup} at {cycles:.3g} Doppler cycles a symbol",
+            )
+
+    def _by_symbol(self, functions: NDArray[Any]) -> NDArray[Any]:
+        return functions.reshape(self._n_symbols, self._length, -1)
+
+    def _regressors(self, functions: NDArray[Any], n_symbols: int) -> NDArray[Any]:
+        """Z of (47) over the first `n_symbols`, for any functions of time: (n_observed, n_functions, n_taps)."""
+        values = self._by_symbol(functions)[:n_symbols, self._clean, :, None] * self._delayed[:, None]
+        return values.reshape(-1, *values.shape[2:])
+
+    def _design(self, n_symbols: int) -> Design:
+        # With R_c = S S^H, the estimate is S u, where u solves [Z S; sigma I] u = [y; 0] by least squares.
+        root = np.kron(np.linalg.qr(self._prior_root.T, mode="r").T, np.diag(np.sqrt(self._powers)))
+        sigma = np.sqrt(self._noise_var + self._model_error + (8 * np.finfo(self._dtype).eps) ** 2)
+        regressors = self._regressors(self._polynomials, n_symbols).reshape(-1, len(root)) @ root
+        q, r = np.linalg.qr(np.vstack([regressors, sigma * np.eye(root.shape[1])]))
+        spread = scipy.linalg.solve_triangular(r, root.T, trans="T").T
+        seen = np.linalg.qr(self._polynomials[: n_symbols * self._length], mode="r")
+        error = np.sum(np.abs(sigma * seen @ spread.reshape(self.n_basis, -1)) ** 2) / (
+            n_symbols * self._length
+        )
+        weights = (spread @ q[: len(regressors)].conj().T).astype(self._dtype, order="C")
+        return Design(weights, float(error) + self._model_error)
+
+    @property
+    def n_symbols(self) -> int:
+        """The symbols in a group."""
+        return self._n_symbols
+
+    @property
+    def n_basis(self) -> int:
+        return self._polynomials.shape[1]
+
+    @property
+    def n_taps(self) -> int:
+        """The longest delay in samples, plus one."""
+        return len(self._powers)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self._dtype
+
+    @property
+    def nmse_db(self) -> float:
+        """The expected squared error of the taps over their power, in a whole group: (86) times n_taps."""
+        return float(10 * np.log10(self._whole.nmse))
+
+    def __call__(self, samples: ArrayLike, *, workers: int | None = None) -> BemFit:
+        """Fit each whole symbol of `samples` (..., n_samples), which start with a prefix.
+
+        Groups follow each other from the start. A last, short one is fitted from the bursts that it has.
+        The result's coefficients are those of each symbol's own Legendre polynomials.
+        """
+        values, n_threads = _checks.complex_array("samples", samples, self._dtype), _workers.count(workers)
+        n_groups, rest = divmod(values.shape[-1] // self._length, self._n_symbols)
+        coefficients = self._fit(values, n_groups, self._whole, n_threads)
+        if rest:
+            last = values[..., n_groups * self._n_symbols * self._length :]
+            coefficients = np.concatenate(
+                [coefficients, self._fit(last, 1, self._design(rest), n_threads)], axis=-3
+            )
+        return BemFit(coefficients, self._basis)
+
+    def _fit(self, values: NDArray[Any], n_groups: int, design: Design, n_threads: int) -> NDArray[Any]:
+        """Each symbol's coefficients, (..., n_symbols, n_basis, n_taps), for the first `n_groups`."""
+        batch, n_observed = values.shape[:-1], design.weights.shape[1]
+        size = n_observed // len(self._delayed)
+        symbols = values[..., : n_groups * size * self._length].reshape(*batch, n_groups * size, self._length)
+        observed = _checks.read_only(symbols[..., self._clean].ravel())
+        numbers = np.arange(observed.size // n_observed)
+        fits = np.empty((len(numbers), self.n_basis, self.n_taps), self._dtype)
+
+        def work(jobs: Jobs, scratch: NDArray[Any]) -> None:
+            estimate_bem(observed, jobs.starts, jobs.numbers, design.weights, scratch, fits)
+
+        self._runner(work, Plan(0, 0, 0, [Jobs(0, numbers * n_observed, numbers, numbers)]), n_threads)
+        with np.errstate(over="ignore", invalid="ignore"):
+            local = self._to_local[:size].reshape(-1, self.n_basis) @ fits.view(self._basis.dtype)
+        if not np.isfinite(local).all():
+            raise ValueError(f"samples are too large to estimate from in {self._dtype}")
+        return local.view(self._dtype).reshape(*batch, n_groups * size, self._basis.shape[1], self.n_taps)
+
+
+def _polynomials(modes: NDArray[np.float64], n_basis: int | None) -> NDArray[np.float64]:
+    if n_basis is not None:
+        return bem_basis("legendre", len(modes), n_basis)
+    candidates = bem_basis("legendre", len(modes), min(2 * modes.shape[1] + 2, len(modes), MAX_BASIS))
+    errors = 1 - np.cumsum(np.sum((candidates.T @ modes) ** 2, axis=1)) / len(modes)
+    return candidates[:, : 1 + np.count_nonzero(errors > MODEL_ERROR)].copy()

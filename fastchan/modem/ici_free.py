@@ -1,0 +1,121 @@
+"""The OFDM signal of Senol and Tepedelenlioglu (2021), whose training is free of data at any Doppler."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fastchan import _checks
+from fastchan.modem.ofdm import MAX_FFT, OfdmFrame
+
+
+class IciFreeFrame:
+    """OFDM symbols with a burst of known samples in the middle. It holds no state.
+
+    Every `pilot_spacing`-th subcarrier from 0 is a pilot, and the rest carry data. A symbol is the inverse
+    DFT of its data alone, except for n_fft / pilot_spacing consecutive samples, which are those of the
+    pilots alone: (25) of Senol and Tepedelenlioglu (2021). This is no standard OFDM signal, and only
+    `IciFreeReceiver` and its parts can receive it. The mapping is not unitary: with the default sizes
+    the samples have a mean power of 0.781.
+
+    Args:
+        n_fft: A multiple of `pilot_spacing`.
+        pilot_spacing: At least 2.
+        n_cp: The cyclic prefix in samples.
+        sample_rate: In hertz.
+        pilots: (n_fft / pilot_spacing,), in FFT order. By default a Zadoff-Chu sequence of unit power,
+            which gives the burst a flat envelope.
+        training_start: The burst's first sample after the prefix. By default it is centred, as (12) has it
+            for a channel that fills the prefix.
+
+    >>> frame = IciFreeFrame(n_cp=4, sample_rate=1e6)
+    >>> frame
+    <IciFreeFrame: 896 data cells of 1024, training at samples 448 to 575, at 1e+06 Hz>
+    >>> x = frame.modulate(np.ones(2 * 896))
+    >>> x.shape, np.allclose(x[4 + 448 : 4 + 576], frame.training)
+    ((2056,), True)
+    """
+
+    def __init__(
+        self,
+        n_fft: int = 1024,
+        *,
+        pilot_spacing: int = 8,
+        n_cp: int,
+        sample_rate: float,
+        pilots: ArrayLike | None = None,
+        training_start: int | None = None,
+    ) -> None:
+        n_fft = _checks.integer("n_fft", n_fft, at_least=2, at_most=MAX_FFT)
+        spacing = _checks.integer("pilot_spacing", pilot_spacing, at_least=2, at_most=n_fft)
+        if n_fft % spacing:
+            raise ValueError(f"n_fft ({n_fft}) must be a multiple of pilot_spacing ({spacing})")
+        n_cp, count = _checks.integer("n_cp", n_cp, at_most=n_fft), n_fft // spacing
+        if pilots is None:
+            k = np.arange(count)
+            pilots = np.exp(-1j * np.pi * (k * (k + count % 2) % (2 * count)) / count)
+        self._pilots = _checks.complex_array("pilots", pilots, np.complex128).copy()
+        if self._pilots.shape != (count,):
+            raise ValueError(
+                f"pilots must have shape ({count},), n_fft / pilot_spacing, not {self._pilots.shape}"
+            )
+        if not 1e-6 <= (largest := np.abs(self._pilots).max()) <= 1e6:
+            raise ValueError(f"pilots have a size of {largest:g}; beside unit data it must be 1e-6 to 1e6")
+        start = (n_fft - count + 1) // 2 if training_start is None else training_start
+        self._start = _checks.integer("training_start", start, at_most=n_fft - count)
+        # The data cells and the timing are those of plain OFDM.
+        self._plain = OfdmFrame(
+            np.zeros(n_fft), np.arange(n_fft) % spacing != 0, n_cp=n_cp, sample_rate=sample_rate
+        )
+        self._training = np.roll(np.fft.ifft(self._pilots), -self._start) * count / np.sqrt(n_fft)
+
+    @property
+    def n_fft(self) -> int:
+        return self._plain.n_fft
+
+    @property
+    def n_cp(self) -> int:
+        return int(self._plain.n_cp[0])
+
+    @property
+    def n_data(self) -> int:
+        """The data cells of one symbol."""
+        return self.n_fft - len(self._pilots)
+
+    @property
+    def pilot_spacing(self) -> int:
+        return self.n_fft // len(self._pilots)
+
+    @property
+    def sample_rate(self) -> float:
+        return self._plain.sample_rate
+
+    @property
+    def pilots(self) -> NDArray[np.complex128]:
+        return _checks.read_only(self._pilots)
+
+    @property
+    def training(self) -> NDArray[np.complex128]:
+        """The burst's samples."""
+        return _checks.read_only(self._training)
+
+    @property
+    def training_start(self) -> int:
+        return self._start
+
+    def modulate(self, data: ArrayLike) -> NDArray[Any]:
+        """Samples (..., n_samples) for `data` (..., n_cells), which fills whole symbols in FFT order.
+
+        The DFT is unitary, and the precision is that of `data`.
+        """
+        samples, length = self._plain.modulate(data), self.n_cp + self.n_fft
+        symbols = samples.reshape(*samples.shape[:-1], samples.shape[-1] // length, length)
+        symbols[..., self.n_cp + self._start :][..., : len(self._training)] = self._training
+        symbols[..., : self.n_cp] = symbols[..., self.n_fft :]  # the burst may reach into the prefix
+        return symbols.reshape(samples.shape)
+
+    def __repr__(self) -> str:
+        return (
+            f"<IciFreeFrame: {self.n_data} data cells of {self.n_fft}, training at samples {self._start} to "
+            f"{self._start + len(self._training) - 1}, at {self.sample_rate:g} Hz>"
+        )

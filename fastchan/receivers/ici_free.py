@@ -1,0 +1,203 @@
+"""The receiver for an IciFreeFrame."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from fastchan import _checks, _workers
+from fastchan.channel.profile import Profile
+from fastchan.equalize.ici_free import TOLERANCE, frame_tables
+from fastchan.estimate.bem import BemFit
+from fastchan.estimate.ici_free import Design, IciFreeEstimator
+from fastchan.estimate.whole_taps import overhang
+from fastchan.kernels.ici_free import DetectorTables, detect_ici_free, detector_scratch
+from fastchan.modem.constellation import Constellation
+from fastchan.modem.ici_free import IciFreeFrame
+from fastchan.modem.schedule import Jobs, Runner, Schedule
+from fastchan.receivers.result import ReceiverResult
+from fastchan.receivers.stream import Backlog, Level
+
+
+class IciFreeReceiver:
+    """Samples in, symbols out: `IciFreeEstimator`, then `IciFreeEqualizer` on taps that stay in the cache.
+
+    The receiver is a stream: chunks of any size give what one call on the whole gives. OFDM symbols come out
+    in groups of `n_symbols`, with the group's last sample. Leading axes are independent links. Silence
+    gives symbols and LLRs of 0.
+
+    Args:
+        frame: Its burst must be at least as long as the channel.
+        profile: Its delays must be whole samples.
+        noise_var: Per complex sample; may be 0.
+        doppler: In hertz; by default the profile's own. Too high costs far less than too low.
+        signal_power: The channel's mean power gain. A stream that is far from it gets a warning.
+        constellation: A name or a `Constellation`. With None, results have no `llrs` or `bits`.
+        n_symbols, n_basis: The symbols in a group and the polynomials for each tap, as in the estimator.
+        count_channel_error: Whether the detector takes the estimate's expected error for noise. The
+            detector of Senol and Tepedelenlioglu (2021) does not.
+        timing_offset: The sample at which the first prefix starts. After a `FadingChannel`, its `latency`.
+        start_symbol: The number that results give to the first symbol.
+        dtype: complex128 or complex64.
+
+    >>> import fastchan as fc
+    >>> frame = IciFreeFrame(n_cp=4, sample_rate=1.024e6)
+    >>> profile = fc.Profile.named("Senol", sample_rate=1.024e6)
+    >>> bits = np.random.default_rng(0).integers(2, size=20 * 896 * 2)
+    >>> channel = fc.FadingChannel(profile, doppler=80.0, sample_rate=1.024e6, rng=1)
+    >>> y = fc.add_noise(channel(frame.modulate(fc.Constellation("qpsk").map(bits))), 1e-3, rng=2)
+    >>> receiver = IciFreeReceiver(frame, profile, doppler=80.0, noise_var=1e-3, constellation="qpsk")
+    >>> first, last = receiver(y), receiver.flush()
+    >>> first.n_symbols, last.n_symbols, bool(np.mean(np.append(first.bits, last.bits) != bits) < 0.01)
+    (18, 2, True)
+    """
+
+    _backlog: Backlog
+    _level: Level
+
+    def __init__(
+        self,
+        frame: IciFreeFrame,
+        profile: Profile,
+        *,
+        noise_var: float,
+        doppler: float | None = None,
+        signal_power: float = 1.0,
+        constellation: str | Constellation | None = None,
+        n_symbols: int | None = None,
+        n_basis: int | None = None,
+        count_channel_error: bool = True,
+        timing_offset: int = 0,
+        start_symbol: int = 0,
+        dtype: DTypeLike = np.complex128,
+    ) -> None:
+        if constellation is not None and not isinstance(constellation, Constellation):
+            constellation = Constellation(constellation)
+        self._frame, self._constellation, self._counts_error = frame, constellation, bool(count_channel_error)
+        self._start = Backlog(
+            _checks.integer("start_symbol", start_symbol), _checks.integer("timing_offset", timing_offset)
+        )
+        self._estimator = estimator = IciFreeEstimator(
+            frame,
+            profile,
+            noise_var=noise_var,
+            doppler=doppler,
+            signal_power=signal_power,
+            n_symbols=n_symbols,
+            n_basis=n_basis,
+            dtype=dtype,
+        )
+        noise, self._doppler = estimator._noise_var, estimator._doppler / frame.sample_rate
+        self._noise_var = noise + overhang(estimator._powers, frame.n_cp, frame.n_fft, noise)
+        self._schedule, self._tables = Schedule(frame._plain), self._tables_for(estimator._whole)
+        self._runner = Runner(detector_scratch(self._tables, estimator._basis.shape[1]), self.dtype)
+        energy = frame.n_data**2 / frame.n_fft + np.vdot(frame.training, frame.training).real
+        self._power = float(energy) / frame.n_fft + noise
+        self._n_paths = float(1 / np.sum(estimator._powers**2))
+        self._max_energy = float(np.finfo(self.dtype).max) ** 0.5
+        self.reset()
+
+    def _tables_for(self, design: Design) -> DetectorTables:
+        frame = self._frame
+        noise_var = self._noise_var + self._counts_error * design.nmse * frame.n_data / frame.n_fft
+        # Instants at which to evaluate the bias: four at a Doppler of 0.08 subcarriers.
+        n_probes = min(2 + math.ceil(6 * math.sqrt(self._doppler * frame.n_fft)), 32)
+        return frame_tables(frame, self.n_taps, n_probes, noise_var, TOLERANCE, self.dtype)
+
+    @property
+    def n_symbols(self) -> int:
+        """The symbols in a group. The first one waits for all the others."""
+        return self._estimator.n_symbols
+
+    @property
+    def n_basis(self) -> int:
+        return self._estimator.n_basis
+
+    @property
+    def n_taps(self) -> int:
+        """The longest delay in samples, plus one."""
+        return self._estimator.n_taps
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self._estimator.dtype
+
+    def __call__(self, samples: ArrayLike, *, workers: int | None = None) -> ReceiverResult:
+        """Take the next `samples` (..., n_samples), and return the groups of symbols that they complete."""
+        estimator, backlog = self._estimator, self._backlog
+        chunk = _checks.complex_array("samples", samples, self.dtype)
+        values, n_threads = backlog.joined(chunk), _workers.count(workers)
+        n_groups = values.shape[-1] // (self.n_symbols * estimator._length)
+        n_samples = n_groups * self.n_symbols * estimator._length
+        # Samples are refused as they come: once held, they would block the stream.
+        if not _energy(chunk, estimator._scale) < self._max_energy:
+            raise ValueError(f"samples are too large for {self.dtype}; set signal_power to their scale")
+        groups = values[..., :n_samples]
+        result = self._receive(groups, n_groups, estimator._whole, self._tables, n_threads)
+        energy, fades = _energy(groups, estimator._scale), self._doppler * n_samples
+        self._level = self._level.added(energy, self._power * groups.size, self._n_paths, fades)
+        self._backlog = backlog.advanced(chunk, result.n_symbols, values[..., n_samples:])
+        return result
+
+    def _receive(
+        self, groups: NDArray[Any], n_groups: int, design: Design, tables: DetectorTables, n_threads: int
+    ) -> ReceiverResult:
+        estimator, values = self._estimator, _checks.read_only(np.ascontiguousarray(groups))
+        basis, plan = estimator._basis, self._schedule.plan(values.shape, 0)
+        coefficients = estimator._fit(values, n_groups, design, n_threads)
+        channel = _checks.read_only(coefficients.reshape(-1, self.n_taps))
+        symbols = np.empty((*values.shape[:-1], plan.n_data), self.dtype)
+        error_var = np.empty(symbols.shape, basis.dtype)
+
+        def work(jobs: Jobs, scratch: NDArray[Any]) -> None:
+            detect_ici_free(
+                values.ravel(),
+                channel,
+                basis,
+                estimator._scale,
+                jobs.starts,
+                jobs.numbers * basis.shape[1],
+                jobs.places,
+                tables,
+                scratch,
+                symbols.ravel(),
+                error_var.ravel(),
+            )
+
+        self._runner(work, plan, n_threads)
+        first, taps = self._backlog.next_symbol, partial(_taps, coefficients, basis)
+        return ReceiverResult(symbols, error_var, first, plan.n_symbols, self._constellation, taps)
+
+    def flush(self) -> ReceiverResult:
+        """End the stream, and return the symbols held back. The next call starts a new stream.
+
+        Their channel is fitted from their own bursts alone. A partial symbol is dropped.
+        """
+        estimator, held = self._estimator, self._backlog.held
+        held = np.empty(0, self.dtype) if held is None else held
+        if n_symbols := held.shape[-1] // estimator._length:
+            design = estimator._design(n_symbols)
+            result = self._receive(held, 1, design, self._tables_for(design), 1)
+        else:
+            result = self._receive(held, 0, estimator._whole, self._tables, 1)
+        self.reset()
+        return result
+
+    def reset(self) -> None:
+        """Start again, at `timing_offset` and `start_symbol`."""
+        self._backlog, self._level = self._start, Level()
+
+
+def _energy(samples: NDArray[Any], scale: float) -> float:
+    """Of the scaled samples."""
+    energy = float(np.vdot(samples, samples).real)
+    if not 1e-20 < energy < 1e20:  # the squares may have left the range of single precision
+        with np.errstate(over="ignore"):
+            return float(np.sum(np.abs(samples.astype(complex) * scale) ** 2))
+    return energy * scale**2
+
+
+def _taps(coefficients: NDArray[Any], basis: NDArray[Any]) -> NDArray[Any]:
+    return BemFit(coefficients, basis).taps
