@@ -1,4 +1,4 @@
-"""Estimating, from one OFDM symbol's pilots, taps that move during that symbol."""
+"""Estimating, from the pilots of an OFDM signal, taps that move during each symbol."""
 
 from functools import cached_property
 from typing import Any
@@ -6,25 +6,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from fastchan import _checks, _workers
-from fastchan.basis import karhunen_loeve
+from fastchan import _checks
 from fastchan.channel.profile import Profile, delays_in_samples, resolve_doppler
-from fastchan.estimate.lmmse import Prior, lmmse_weights
-from fastchan.kernels.bem import bem_scratch, estimate_bem
+from fastchan.estimate import lmmse
+from fastchan.estimate.prior import MAX_BASIS, Prior
+from fastchan.estimate.scattered import MAX_FUTURE, WindowFilter
+from fastchan.estimate.sliding import Tape
 from fastchan.modem.ofdm import OfdmFrame
-from fastchan.modem.schedule import Jobs, Runner, Schedule
+from fastchan.modem.schedule import Schedule
 
-MAX_FFT = 4096
-MAX_TAPS = 256
-MAX_BASIS = 64
-#: Of n_fft x n_basis x n_taps, and of n_fft^3, each summed over the pattern's different symbols.
-MAX_WEIGHTS = 2**24
-MAX_DESIGN_COST = 4 * MAX_FFT**3
-
-#: Trailing basis functions are dropped if they lower noise plus estimation error by less than this share.
-_NEGLIGIBLE = 0.01
 #: The pilots are too sparse if the NMSE is above both this and three times the noise.
 _POOR_NMSE = 0.05
+_USUAL_MARGIN = 2
 
 
 class BemFit:
@@ -32,49 +25,157 @@ class BemFit:
 
     Attributes:
         coefficients: (..., n_symbols, n_basis, n_taps).
-        basis: (n_fft, n_basis), real and orthonormal.
+        basis: (n_fft, n_basis), with columns of unit norm.
+        first_tap: The delay of tap 0 in samples. It is negative where taps precede the timing point.
     """
 
-    def __init__(self, coefficients: NDArray[Any], basis: NDArray[Any]) -> None:
-        self.coefficients, self.basis = coefficients, _checks.read_only(basis)
+    def __init__(self, coefficients: NDArray[Any], basis: NDArray[Any], first_tap: int = 0) -> None:
+        self.coefficients, self.basis, self.first_tap = coefficients, _checks.read_only(basis), first_tap
 
     @cached_property
     def taps(self) -> NDArray[Any]:
         """(..., n_symbols, n_fft, n_taps): the taps at each sample after the prefix, basis @ coefficients."""
+        if np.iscomplexobj(self.basis):
+            return self.basis @ self.coefficients
         return (self.basis @ self.coefficients.view(self.basis.dtype)).view(self.coefficients.dtype)
 
     @cached_property
     def response(self) -> NDArray[Any]:
         """(..., n_symbols, n_fft): each subcarrier's gain on itself, the DFT of the symbol's mean taps."""
-        return np.fft.fft(self.basis.mean(axis=0) @ self.coefficients, len(self.basis))
+        means, n_fft = self.basis.mean(axis=0) @ self.coefficients, len(self.basis)
+        folded = np.zeros((*means.shape[:-1], n_fft), means.dtype)
+        np.add.at(folded.T, (self.first_tap + np.arange(means.shape[-1])) % n_fft, means.T)
+        return np.fft.fft(folded)
+
+
+class PilotStage:
+    """The best way to estimate from a frame's pilots, chosen and designed. Internal.
+
+    Levels are relative to a channel of unit power. Without a `margin`, one is chosen.
+    """
+
+    def __init__(
+        self,
+        frame: OfdmFrame,
+        profile: Profile,
+        doppler: float,
+        noise_var: float,
+        *,
+        margin: int | None,
+        n_basis: int | None,
+        max_latency: int | None,
+        dtype: np.dtype[Any],
+    ) -> None:
+        self.schedule, self.dtype = Schedule(frame), dtype
+        noise_var += float(np.finfo(dtype).eps) ** 2  # round-off in the samples is noise too
+        delays = delays_in_samples(profile, frame.sample_rate)
+        usual = margin
+        if usual is None:  # allow for a timing error where the pilots have room for more unknowns
+            is_roomy = (np.ptp(delays) + 2 * _USUAL_MARGIN + 2) * _pilot_spacing(frame) < 0.75 * frame.n_fft
+            usual = _USUAL_MARGIN if is_roomy else 0
+        exact = 0 if margin is None and not (delays % 1).any() else usual
+
+        self.filter: lmmse.SymbolFilter | WindowFilter
+        self.prior = Prior(frame, profile, doppler, noise_var, margin=exact, n_basis=n_basis)
+        alone = np.inf
+        if lmmse.is_affordable(self.prior, self.schedule):
+            self.filter = lmmse.SymbolFilter(self.prior, self.schedule, dtype)
+            alone = max(errors[-1] for errors in self.filter.errors)
+        self.error = alone
+        # One symbol suffices if its error is below the noise, or far below the interference to undo.
+        if alone > max(self.prior.noise_var, 0.1 * self.prior.leakage.sum(), 1e-9):
+            prior = self.prior
+            if usual != exact:
+                prior = Prior(frame, profile, doppler, noise_var, margin=usual, n_basis=n_basis)
+            window = WindowFilter(prior, MAX_FUTURE if max_latency is None else max_latency, dtype)
+            if (error := window.steady_errors().max()) < 0.7 * alone:
+                self.prior, self.filter, self.error = prior, window, float(error)
+        #: Whether the channel is a few taps from delay 0 on, which one symbol's pilots determine.
+        self.is_plain = isinstance(self.filter, lmmse.SymbolFilter) and not exact and not (delays % 1).any()
+        n_fft = frame.n_fft
+        self.basis = (self.prior.nominal_basis() / np.sqrt(n_fft)).astype(
+            _checks.real_dtype(dtype), order="C"
+        )
+        self.mode_taps = self.prior.mode_taps * np.sqrt(n_fft)
+        self.prior.warn_if_prefix_is_short()
+        self._warn_if_sparse()
+
+    def _warn_if_sparse(self) -> None:
+        prior, frame = self.prior, self.prior.frame
+        if (spacing := _pilot_spacing(frame)) * prior.span > frame.n_fft:
+            _checks.warn(
+                f"the pilots are too sparse for this channel: {spacing:.3g} subcarriers apart, they tell delays "
+                f"apart over {frame.n_fft / spacing:.3g} samples, but the paths spread over {prior.span:.3g}"
+            )
+        elif self.error > max(_POOR_NMSE, 3 * prior.noise_var):
+            rate = frame.pilot_mask.any(axis=1).sum() * frame.sample_rate / np.sum(frame.n_cp + frame.n_fft)
+            _checks.warn(
+                f"the pilots are too sparse for this channel: the estimate's error is {self.error:.2g} of the "
+                f"signal's power, where the noise is {prior.noise_var:.2g}; the Doppler is {prior.doppler:.4g} Hz, "
+                f"and symbols with pilots come at {rate:.4g} Hz"
+            )
+
+    def bodies(self, values: NDArray[Any], start_symbol: int, n_symbols: int) -> NDArray[Any]:
+        """The FFT windows (n_symbols, n_streams, n_fft) of `values` (n_streams, n_samples), as a new array."""
+        frame = self.prior.frame
+        if n_symbols == 0:
+            return np.empty((0, len(values), frame.n_fft), values.dtype)
+        windows = np.lib.stride_tricks.sliding_window_view(values, frame.n_fft, axis=1).swapaxes(0, 1)
+        starts = frame.symbol_starts(n_symbols, start_symbol=start_symbol) - self.prior.advance
+        return np.ascontiguousarray(windows[starts])
+
+    def fit(self, coefficients: NDArray[Any], scale: float = 1.0) -> BemFit:
+        """From coefficients (..., n_basis, n_modes) of samples that were multiplied by `scale`."""
+        return BemFit(
+            coefficients @ (self.mode_taps / scale).astype(self.dtype), self.basis, self.prior.first_tap
+        )
+
+
+def _pilot_spacing(frame: OfdmFrame) -> float:
+    """The mean gap between the subcarriers that ever carry a pilot, over the band in use."""
+    has_pilot = frame.pilot_mask.any(axis=0)
+    used = np.flatnonzero(np.fft.fftshift(has_pilot | frame.data_mask.any(axis=0)))
+    return float(np.ptp(used) + 1) / int(has_pilot.sum()) if has_pilot.any() else np.inf
+
+
+def checked_options(
+    n_basis: int | None, max_latency: int | None, timing_margin: int | None
+) -> tuple[int | None, int | None, int | None]:
+    return (
+        None if n_basis is None else _checks.integer("n_basis", n_basis, at_least=1, at_most=MAX_BASIS),
+        None if max_latency is None else _checks.integer("max_latency", max_latency),
+        None if timing_margin is None else _checks.integer("timing_margin", timing_margin, at_most=64),
+    )
 
 
 class BemEstimator:
-    """The LMMSE estimator of Tang et al. (2007), on all subcarriers and with no window.
+    """The LMMSE estimate of a moving channel from the pilots of any OFDM frame.
 
-    Each tap is a sum of the leading Karhunen-Loeve functions of its Doppler spectrum, and their weights are
+    Each tap is a sum of the leading Karhunen-Loeve functions of its Doppler spectrum. Where one symbol's
+    pilots suffice, their weights are those of Tang et al. (2007), on all subcarriers and with no window:
 
         h = R_h P^H (P R_h P^H + R_d + noise_var I)^-1 y,
 
-    where P holds the pilots and R_d is the interference from unknown data of unit power. Every tap is given
-    the profile's mean spectrum, mirrored so that the sign of a shift doesn't matter. The estimator holds
-    no state, and silence gives zeros.
+    where P holds the pilots and R_d is the interference from unknown data of unit power. Elsewhere they are
+    the Wiener filter of the pilots in a window of symbols. Every tap is given the profile's mean spectrum,
+    mirrored so that the sign of a shift doesn't matter. The estimator holds no state; silence gives zeros.
 
     Args:
-        frame: Every symbol of its pattern needs pilots.
-        profile: Its delays must be whole samples.
+        frame: Any frame with pilots.
+        profile: The paths. A rough one, flat up to the longest delay, will do.
         noise_var: Per complex sample; may be 0.
         doppler: In hertz; by default the profile's own. Too high costs less than too low.
         signal_power: The channel's mean power gain.
         n_basis: By default, as many functions as the Doppler and the noise make worthwhile. There are
             never more than the spectrum has: one, without Doppler.
+        timing_margin: Allow for paths up to so many samples before or after the profile's.
         dtype: complex128 or complex64.
 
     >>> frame = OfdmFrame.guarded_clusters(n_cp=8, sample_rate=256.0)
     >>> profile = Profile.named("Tang", sample_rate=256.0)
     >>> estimator = BemEstimator(frame, profile, doppler=1.0, noise_var=0.01)
     >>> estimator.n_basis, round(estimator.nmse_db, 1)
-    (4, -21.3)
+    (5, -21.3)
     >>> estimator(frame.modulate(np.ones(3 * 202))).taps.shape
     (3, 256, 6)
     """
@@ -88,134 +189,50 @@ class BemEstimator:
         doppler: float | None = None,
         signal_power: float = 1.0,
         n_basis: int | None = None,
+        timing_margin: int = 0,
         dtype: DTypeLike = np.complex128,
     ) -> None:
         _checks.instance("frame", frame, OfdmFrame)
         _checks.instance("profile", profile, Profile)
-        self._dtype = _checks.precision(dtype)
-        self._doppler = resolve_doppler(profile, doppler, frame.sample_rate)
-        noise_var, self._scale = _checks.levels(noise_var, signal_power)
-        if n_basis is not None:
-            n_basis = _checks.integer("n_basis", n_basis, at_least=1, at_most=MAX_BASIS)
-        self._schedule = Schedule(frame)
-        rows = self._schedule.rows
-        self._tap_powers = _tap_powers(profile, frame)
-        _check_frame(frame, len(rows))
-        # In the design, round-off in the samples is noise too.
-        self._noise_var = noise_var + float(np.finfo(self._dtype).eps) ** 2
-        prior = self._prior(frame, profile, n_basis)
-        if (size := len(rows) * prior.basis.size * self.n_taps) > MAX_WEIGHTS:
-            raise ValueError(
-                f"{self.n_taps} taps at this doppler need {size:.3g} weights, and the "
-                f"limit is {MAX_WEIGHTS}; give a smaller n_basis than {prior.basis.shape[1]}"
-            )
-        self._noise_var += _overhang(frame, self._tap_powers, noise_var)
-
-        designs = [lmmse_weights(frame.pilots[r], frame.data_mask[r], prior, self._noise_var) for r in rows]
-        # errors[kind, q] is the NMSE with the first q + 1 functions.
-        errors = np.maximum(1 - np.cumsum([explained for _, explained in designs], axis=1), 0)
-        enough = errors - errors[:, -1:] <= _NEGLIGIBLE * (self._noise_var + errors[:, -1:])
-        n_basis = 1 + int(np.argmax(enough.all(axis=0))) if n_basis is None else errors.shape[1]
-        self._errors: list[float] = errors[:, n_basis - 1].tolist()
-        self._basis = prior.basis[:, :n_basis].astype(_checks.real_dtype(self._dtype), order="C")
-        self._weights = [w[:n_basis].reshape(-1, frame.n_fft).astype(self._dtype) for w, _ in designs]
-        self._runner = Runner(bem_scratch(self._weights[0]), self._dtype)
-        self._warn_if_sparse(frame)
-
-    def _prior(self, frame: OfdmFrame, profile: Profile, n_basis: int | None) -> Prior:
-        lags = np.arange(frame.n_fft)
-        correlation = profile.correlation(lags / frame.sample_rate, self._doppler).real
-        basis, eigenvalues = karhunen_loeve(
-            lambda j: correlation[abs(lags - j)], len(lags), max_size=2 * MAX_BASIS
+        n_basis, _, margin = checked_options(n_basis, None, timing_margin)
+        self._stage = PilotStage(
+            frame,
+            profile,
+            resolve_doppler(profile, doppler, frame.sample_rate),
+            _checks.levels(noise_var, signal_power)[0],
+            margin=margin,
+            n_basis=n_basis,
+            max_latency=None,
+            dtype=_checks.precision(dtype),
         )
-        if n_basis is None:  # all that could matter; the design then shows how many do
-            left_out = np.cumsum(eigenvalues[::-1])[::-1] / frame.n_fft
-            n_basis = min(1 + int(np.sum(left_out[1:] > 0.1 * _NEGLIGIBLE * self._noise_var)), MAX_BASIS)
-        # An eigenvector's sign is arbitrary: fix it, so that coefficients mean the same on any machine.
-        basis = basis * np.where(basis[0] < 0, -1, 1)
-        return Prior(correlation, basis[:, :n_basis], eigenvalues[:n_basis], self._tap_powers)
-
-    def _warn_if_sparse(self, frame: OfdmFrame) -> None:
-        kind = int(np.argmax(self._errors))
-        if self._errors[kind] > max(_POOR_NMSE, 3 * self._noise_var):
-            row = self._schedule.rows[kind]
-            _checks.warn(
-                f"the pilots are too sparse for this channel: symbol {row} has "
-                f"{np.count_nonzero(frame.pilots[row])} for {np.count_nonzero(self._tap_powers)} paths at a "
-                f"Doppler of {self._doppler * frame.n_fft / frame.sample_rate:.3g} subcarrier spacings, "
-                f"so the estimate's error is {self._errors[kind]:.2g} of the signal's power, where the "
-                f"noise is {self._noise_var:.2g}"
-            )
 
     @property
     def n_basis(self) -> int:
-        return self._basis.shape[1]
-
-    @property
-    def n_taps(self) -> int:
-        """The longest delay in samples, plus one."""
-        return len(self._tap_powers)
+        return self._stage.basis.shape[1]
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return self._dtype
+        return self._stage.dtype
 
     @property
     def nmse_db(self) -> float:
-        """The expected squared error of the taps over their power, for the pattern's worst symbol."""
-        return float(10 * np.log10(max(*self._errors, np.finfo(float).eps)))
+        """The response's expected squared error over its power, for the worst symbol of a long burst."""
+        return float(10 * np.log10(max(self._stage.error, np.finfo(float).eps)))
 
-    def __call__(self, samples: ArrayLike, *, start_symbol: int = 0, workers: int | None = None) -> BemFit:
-        """Fit each whole symbol of `samples` (..., n_samples), which start with a prefix."""
-        values = _checks.complex_array("samples", samples, self._dtype)
-        plan, flat = self._schedule.plan(values.shape, start_symbol), values.reshape(-1)
-        out = np.empty((*values.shape[:-1], plan.n_symbols, self.n_basis, self.n_taps), self._dtype)
-        runs = out.reshape(-1, self.n_basis, self.n_taps)
-
-        def work(jobs: Jobs, scratch: NDArray[Any]) -> None:
-            estimate_bem(flat, jobs.starts, jobs.numbers, self._weights[jobs.kind], scratch, runs)
-
-        self._runner(work, plan, _workers.count(workers))
-        if not np.isfinite(out).all():
-            raise ValueError(f"samples are too large to estimate from in {self._dtype}")
-        return BemFit(out, self._basis)
-
-
-def _tap_powers(profile: Profile, frame: OfdmFrame) -> NDArray[np.float64]:
-    delays = delays_in_samples(profile, frame.sample_rate)
-    if (fractional := delays[delays % 1 != 0]).size:
-        raise ValueError(
-            f"profile has a delay of {fractional[0]:.6g} samples, but BEM estimation needs whole-sample "
-            "delays; for fractional ones, use estimate_grid"
-        )
-    if delays.max() >= (limit := min(frame.n_fft, MAX_TAPS)):
-        raise ValueError(
-            f"profile has a delay of {delays.max():.0f} samples, but delays must be under {limit} samples "
-            f"(under n_fft, and under {MAX_TAPS}); delays and delay_spread are in seconds"
-        )
-    return np.bincount(delays.astype(int), profile.powers).astype(np.float64)
-
-
-def _check_frame(frame: OfdmFrame, n_kinds: int) -> None:
-    if not (has_pilots := frame.pilot_mask.any(axis=1)).all():
-        where = f" in symbol {np.argmin(has_pilots)} of its pattern" if has_pilots.any() else ""
-        raise ValueError(f"frame has no pilots{where}; BEM estimation needs some in every symbol")
-    if frame.n_fft > MAX_FFT:
-        raise ValueError(f"frame has n_fft={frame.n_fft}, and the limit for BEM estimation is {MAX_FFT}")
-    if n_kinds > (limit := min(MAX_DESIGN_COST // frame.n_fft**3, 1024)):
-        raise ValueError(f"frame has {n_kinds} different symbols, and the limit at its n_fft is {limit}")
-    if (largest := np.abs(frame.pilots).max()) > 1e6:
-        raise ValueError(f"frame has a pilot of size {largest:g}; data have unit power, and the limit is 1e6")
-
-
-def _overhang(frame: OfdmFrame, tap_powers: NDArray[np.float64], noise_var: float) -> float:
-    """The power of the interference from paths that outlast the prefix. Warns if they matter."""
-    prefix, longest = int(frame.n_cp.min()), len(tap_powers) - 1
-    late = tap_powers[prefix + 1 :]
-    if late.sum() > noise_var:
-        _checks.warn(
-            f"the prefix of {prefix} samples is shorter than the channel, which needs n_cp={longest}: "
-            f"{late.sum():.2g} of the signal's power falls outside it, where the noise is {noise_var:.2g}"
-        )
-    # Each late sample both misses its own symbol and brings in the previous one.
-    return float(2 * late @ np.arange(1, len(late) + 1) / frame.n_fft)
+    def __call__(self, samples: ArrayLike, *, start_symbol: int = 0, timing_offset: int = 0) -> BemFit:
+        """Fit each whole symbol of a burst (..., n_samples), whose first prefix starts at `timing_offset`."""
+        stage, frame = self._stage, self._stage.prior.frame
+        values = _checks.complex_array("samples", samples, self.dtype)
+        values = values[..., _checks.integer("timing_offset", timing_offset) :]
+        batch, first = values.shape[:-1], frame._row(start_symbol)
+        n_symbols = frame._symbols_in(values.shape[-1], first)
+        bodies = stage.bodies(values.reshape(np.prod(batch, dtype=int), values.shape[-1]), first, n_symbols)
+        sources = np.zeros((*bodies.shape[:2], stage.filter.source_size), self.dtype)
+        out = np.empty((*bodies.shape[:2], self.n_basis, len(stage.mode_taps)), self.dtype)
+        with np.errstate(over="ignore", invalid="ignore"):
+            stage.filter.measure(bodies, first, sources)
+            stage.filter.estimate(Tape(first, sources), first, first, out)
+            fit = stage.fit(out.swapaxes(0, 1).reshape(*batch, n_symbols, *out.shape[2:]))
+        if not np.isfinite(fit.coefficients).all():
+            raise ValueError(f"samples are too large to estimate from in {self.dtype}")
+        return fit

@@ -1,61 +1,88 @@
-"""The design of the LMMSE estimator of BEM coefficients: (18) of Tang et al. (2007). Internal.
+"""The LMMSE estimate from one symbol alone: (18) of Tang et al. (2007). Internal.
 
 Observing all subcarriers without a window is the same as observing the symbol's samples r, and there
-every matrix has a simple form. With R_t the taps' correlation in time, p_l their powers, x_l the pilots'
-samples delayed by l, and C the circulant of the inverse DFT of the data mask,
+every matrix has a simple form. With R_t the channel's correlation in time, x_j the pilots' samples through
+mode j of power p_j, and C the circulant of the inverse DFT of the data's mean received power,
 
-    P R_h P^H = R_t * sum_l p_l x_l x_l^H      and      R_d = R_t * C sum_l p_l,
+    P R_h P^H = R_t * sum_j p_j x_j x_j^H      and      R_d = R_t * C,
 
 both elementwise. So (35) costs N^2 operations, and its Kronecker products never appear.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from fastchan.estimate.prior import Floats, Prior
+from fastchan.estimate.sliding import Design, Integers, SlidingFilter, Tape, flat_terms
+from fastchan.modem.schedule import Schedule
+
+#: Of n_fft^3, and of the weights, each summed over the pattern's different symbols.
+_MAX_COST = 2048**3
+_MAX_WEIGHTS = 2**23
 #: The least noise that a design assumes, relative to the signal, so that its matrix can be factored.
 _LEAST_NOISE = 1e-13
 
 
-class Prior(NamedTuple):
-    """What is assumed of the channel during one symbol."""
+def is_affordable(prior: Prior, schedule: Schedule) -> bool:
+    """Whether every symbol has pilots, and the dense design is small enough."""
+    frame, n_kinds = prior.frame, len(schedule.rows)
+    n_weights = n_kinds * prior.time_basis.size * len(prior.delay_powers)
+    is_small = n_kinds * max(frame.n_fft, 128) ** 3 <= _MAX_COST and n_weights <= _MAX_WEIGHTS
+    return is_small and bool(frame.pilot_mask.any(axis=1).all())
 
-    correlation: NDArray[np.float64]  # (n_fft,): of any tap with itself, by lag; 1 at lag 0
-    basis: NDArray[np.float64]  # (n_fft, n_basis): the leading eigenvectors of R_t
-    eigenvalues: NDArray[np.float64]  # (n_basis,)
-    tap_powers: NDArray[np.float64]  # (n_taps,), with a sum of 1
+
+class SymbolFilter(SlidingFilter):
+    """A window of one symbol, whose source is its own samples."""
+
+    def __init__(self, prior: Prior, schedule: Schedule, dtype: np.dtype[Any]) -> None:
+        super().__init__(1 if len(schedule.rows) == 1 else prior.frame.period, past=0, future=0)
+        self.source_size, self._kinds, self._dtype = prior.frame.n_fft, schedule.kinds, dtype
+        #: For each kind of symbol, the weights, and the error with the first 1, 2, ... functions in time.
+        self.weights, self.errors = zip(*(lmmse_weights(prior, row) for row in schedule.rows), strict=True)
+
+    def measure(self, bodies: NDArray[Any], first: int, out: NDArray[Any]) -> None:
+        out[...] = bodies
+
+    def estimate(self, sources: Tape, origin: int, start: int, out: NDArray[Any]) -> Floats:
+        return self.apply(sources, origin, start, flat_terms(out))
+
+    def _choose(self, row: int, before: int, after: int) -> tuple[Integers, Hashable]:
+        return np.zeros(1, np.int64), self._kinds[row]
+
+    def _design(self, row: int, offsets: Integers) -> Design:
+        kind = self._kinds[row]
+        weights = self.weights[kind].reshape(-1, self.source_size).astype(self._dtype, order="C")
+        return Design(offsets, offsets + self.source_size, weights, self.errors[kind][-1])
 
 
-def lmmse_weights(
-    pilots: NDArray[Any], data_mask: NDArray[np.bool_], prior: Prior, noise_var: float
-) -> tuple[NDArray[np.complex128], NDArray[np.float64]]:
-    """The weights on the samples, (n_basis, n_taps, n_fft), and what each basis function contributes.
+def lmmse_weights(prior: Prior, row: int) -> tuple[NDArray[np.complex128], Floats]:
+    """The weights on the samples, (n_basis, n_modes, n_fft), and the NMSE with the first 1, 2, ... functions."""
+    (n_fft, n_basis), powers = prior.time_basis.shape, prior.delay_powers
+    pilots, modes = prior.frame.pilots[row], np.zeros((n_fft, len(powers)), complex)
+    modes[prior.bins] = prior.delay_basis
+    sounded = np.fft.ifft(pilots[:, None] * modes, axis=0, norm="ortho")
 
-    That is the share of the channel's power that its estimate explains; the rest of 1 is the NMSE.
-    """
-    n_fft, n_basis = prior.basis.shape
-    delays = np.flatnonzero(prior.tap_powers)
-    powers = prior.tap_powers[delays]
-    delayed = np.fft.ifft(pilots, norm="ortho")[np.arange(n_fft)[:, None] - delays]
-
-    covariance = (delayed * powers) @ delayed.conj().T
-    circulant = np.fft.ifft(data_mask)
+    covariance = (sounded * powers) @ sounded.conj().T
+    circulant = np.fft.ifft(prior.frame.data_mask[row] * (np.abs(modes) ** 2 @ powers))
     covariance += _toeplitz(np.concatenate([circulant[1:], circulant]))
     covariance *= _toeplitz(np.concatenate([prior.correlation[:0:-1], prior.correlation]))
     diagonal = np.einsum("ii->i", covariance)
-    diagonal += max(noise_var, _LEAST_NOISE * np.abs(pilots).max(initial=1) ** 2)
+    diagonal += max(prior.noise_var, _LEAST_NOISE * np.abs(pilots).max(initial=1) ** 2)
 
-    # The covariance of the samples with coefficient (q, l) is lambda_q p_l b_q x_l.
-    cross = ((prior.basis * prior.eigenvalues)[:, :, None] * (delayed * powers)[:, None]).reshape(n_fft, -1)
+    # The covariance of the samples with coefficient (q, j).
+    cross = ((prior.time_basis * prior.time_powers)[:, :, None] * (sounded * powers)[:, None]).reshape(
+        n_fft, -1
+    )
     # The transpose is the conjugate, in the order that LAPACK factors without a copy.
     factor = scipy.linalg.cho_factor(covariance.T, overwrite_a=True, check_finite=False)
     solved = scipy.linalg.cho_solve(factor, cross.conj(), overwrite_b=True, check_finite=False)
-    weights = np.zeros((n_basis, len(prior.tap_powers), n_fft), complex)
-    weights[:, delays] = solved.T.reshape(n_basis, len(delays), n_fft)
-    return weights, np.einsum("nk,nk->k", solved, cross).real.reshape(n_basis, -1).sum(axis=1) / n_fft
+    explained = np.einsum("nk,nk->k", solved, cross).real.reshape(n_basis, -1).sum(axis=1) / powers.sum()
+    return solved.T.reshape(n_basis, -1, n_fft), np.maximum(1 - np.cumsum(explained), 0)
 
 
 def _toeplitz(by_lag: NDArray[Any]) -> NDArray[Any]:

@@ -48,9 +48,10 @@ class Schedule:
         self._frame = frame
         kinds: dict[bytes, int] = {}
         rows = zip(frame.pilots, frame.data_mask, strict=True)
-        self._kinds = np.array([kinds.setdefault(p.tobytes() + d.tobytes(), len(kinds)) for p, d in rows])
+        #: For each row of the pattern, its kind.
+        self.kinds = np.array([kinds.setdefault(p.tobytes() + d.tobytes(), len(kinds)) for p, d in rows])
         #: For each kind, its first row in the pattern.
-        self.rows: list[int] = np.unique(self._kinds, return_index=True)[1].tolist()
+        self.rows: list[int] = np.unique(self.kinds, return_index=True)[1].tolist()
         self._plans: dict[tuple[int, ...], Plan] = {}
 
     def plan(self, shape: tuple[int, ...], start_symbol: int) -> Plan:
@@ -70,7 +71,7 @@ class Schedule:
         frame = self._frame
         rows, starts = frame._rows(n_symbols, row), frame.symbol_starts(n_symbols, start_symbol=row)
         places = np.append(0, np.cumsum(frame.n_data[rows]))
-        links, kinds, jobs = np.arange(n_links)[:, None], self._kinds[rows], []
+        links, kinds, jobs = np.arange(n_links)[:, None], self.kinds[rows], []
         for kind in np.unique(kinds).tolist():
             chosen = np.flatnonzero(kinds == kind)
             columns = (starts[chosen], link_stride), (chosen, n_symbols), (places[chosen], places[-1])

@@ -1,42 +1,86 @@
 """An OFDM receiver for channels that move within a symbol."""
 
 import math
-from functools import partial
-from typing import Any
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks, _workers
-from fastchan.channel.profile import Profile
-from fastchan.estimate.bem import BemEstimator, BemFit
-from fastchan.kernels.bem import bem_scratch, receive_bem
-from fastchan.kernels.mmse import mmse_scratch, mmse_tables
+from fastchan.channel.profile import Profile, resolve_doppler
+from fastchan.estimate.bem import BemFit, PilotStage, checked_options
+from fastchan.estimate.conditions import Conditions, estimate_conditions, symbols_needed
+from fastchan.estimate.prior import check_setup
 from fastchan.modem.constellation import Constellation
 from fastchan.modem.ofdm import OfdmFrame
-from fastchan.modem.schedule import Jobs, Runner
+from fastchan.receivers.passes import REFIT_FUTURE, Flight, Passes, max_energy
 from fastchan.receivers.result import ReceiverResult
 from fastchan.receivers.stream import Backlog, Level
 
+MAX_PASSES = 16
+MAX_ANTENNAS = 64
+
+
+class OfdmResult(ReceiverResult):
+    """A `ReceiverResult` that also has the estimate as a `BemFit`, computed when read."""
+
+    def __init__(self, *fields: Any, make_fit: Callable[[], BemFit]) -> None:
+        super().__init__(*fields, partial(_taps, make_fit))  # type: ignore[call-arg]
+        self._make_fit = make_fit
+
+    @cached_property
+    def fit(self) -> BemFit:
+        """Its `taps` are `channel`. It also has their first delay, and the `response` of each subcarrier."""
+        return self._make_fit()
+
+
+def _taps(make_fit: Callable[[], BemFit]) -> NDArray[Any]:
+    return make_fit().taps
+
+
+class _Design(NamedTuple):
+    conditions: Conditions
+    passes: Passes
+    energies: list[float]  # of each kind of symbol, at the stated levels
+
+
+class _State(NamedTuple):
+    backlog: Backlog
+    design: _Design | None  # None while the conditions are still to be estimated
+    flight: Flight | None = None
+    level: Level = Level()
+
 
 class BemReceiver:
-    """Samples in, symbols out: `BemEstimator` and then `MmseEqualizer`, fused into one kernel.
+    """Samples in, symbols out, for any OFDM frame, with the inter-carrier interference removed.
 
-    The equalizer counts the estimate's expected error as noise. The receiver is a stream: chunks of any
-    size give what one call on the whole gives, and each OFDM symbol comes out with its last sample.
-    Leading axes are independent links. Silence gives symbols and LLRs of 0.
+    The first pass estimates the channel from the pilots, as `BemEstimator` does, and equalizes by MMSE. Each
+    further pass refits the channel to all cells with soft decisions, and cancels the interference with them.
+    The receiver picks its estimator and its solver from the frame and the profile; docs/receiver.md says how.
+
+    It is a stream: chunks of any size give what one call on the whole gives. An OFDM symbol comes out
+    `latency` symbols after its last sample, or at `flush()`. Leading axes are independent links that share
+    the conditions. Silence gives symbols and LLRs of 0.
 
     Args:
-        frame: Every symbol of its pattern needs pilots.
-        profile: Its delays must be whole samples.
-        noise_var: Per complex sample; may be 0.
-        doppler: In hertz; by default the profile's own. Too high costs less than too low.
+        frame: Any frame with pilots.
+        profile: The paths. A rough one, flat up to the longest delay, will do.
+        doppler: In hertz. Too high costs less than too low. By default the profile's own, or else estimated.
+        noise_var: Per complex sample; may be 0. Without it, both levels are estimated. To estimate anything,
+            the receiver first holds back some tens of symbols, and it keeps the answer until the stream ends.
         signal_power: The channel's mean power gain. A stream that is far from it gets a warning.
-        constellation: A name or a `Constellation`. With None, results have no `llrs` or `bits`.
-        n_passes: Must be 1: the channel is estimated from the pilots alone.
+        constellation: A name or a `Constellation`. With None there is one pass, and no `llrs` or `bits`.
+        n_passes: By default 2 for BPSK and QPSK and 3 for larger constellations. A symbol whose decisions
+            have settled skips the rest.
+        n_rx: Receive antennas, which the equalizer combines. Samples are then (..., n_rx, n_samples).
         n_basis: The basis functions for each tap; by default chosen from the Doppler and the noise.
         timing_offset: The sample at which the first prefix starts. After a `FadingChannel`, its `latency`.
+        timing_margin: Allow for paths up to so many samples before or after the profile's. By default 2,
+            but 0 where the pilots have no room, or where one symbol's suffice for whole-sample delays.
         start_symbol: The first symbol's place in the frame's pattern.
+        max_latency: The most symbols to wait for, at some cost in accuracy.
         dtype: complex128 or complex64.
 
     >>> import fastchan as fc
@@ -50,123 +94,180 @@ class BemReceiver:
     True
     """
 
-    _backlog: Backlog
-    _level: Level
-
     def __init__(
         self,
         frame: OfdmFrame,
         profile: Profile,
         *,
-        noise_var: float,
         doppler: float | None = None,
+        noise_var: float | None = None,
         signal_power: float = 1.0,
         constellation: str | Constellation | None = None,
-        n_passes: int = 1,
+        n_passes: int | None = None,
+        n_rx: int | None = None,
         n_basis: int | None = None,
         timing_offset: int = 0,
+        timing_margin: int | None = None,
         start_symbol: int = 0,
+        max_latency: int | None = None,
         dtype: DTypeLike = np.complex128,
     ) -> None:
+        _checks.instance("frame", frame, OfdmFrame)
+        _checks.instance("profile", profile, Profile)
+        check_setup(frame, profile)
+        self._frame, self._profile, self._dtype = frame, profile, _checks.precision(dtype)
         if constellation is not None and not isinstance(constellation, Constellation):
             constellation = Constellation(constellation)
-        self._constellation = constellation
-        _checks.integer("n_passes", n_passes, at_least=1, at_most=1)
-        self._start = Backlog(
+        self._constellation, self._n_passes = constellation, _checked_passes(n_passes, constellation)
+        self._antenna_axis = (
+            () if n_rx is None else (_checks.integer("n_rx", n_rx, at_least=1, at_most=MAX_ANTENNAS),)
+        )
+        self._n_basis, self._max_latency, self._margin = checked_options(n_basis, max_latency, timing_margin)
+        self._doppler = doppler
+        if doppler is not None or profile.doppler is not None:
+            self._doppler = resolve_doppler(profile, doppler, frame.sample_rate)
+        _checks.levels(0 if noise_var is None else noise_var, signal_power)
+        self._levels = (None, None) if noise_var is None else (float(noise_var), float(signal_power))
+        backlog = Backlog(
             _checks.integer("start_symbol", start_symbol), _checks.integer("timing_offset", timing_offset)
         )
-        self._estimator = estimator = BemEstimator(
-            frame,
-            profile,
-            noise_var=noise_var,
-            doppler=doppler,
-            signal_power=signal_power,
-            n_basis=n_basis,
-            dtype=dtype,
+        design = None
+        if self._doppler is not None and noise_var is not None:
+            design = self._designed(Conditions(self._doppler, float(noise_var), float(signal_power)))
+        self._state = self._start = _State(backlog, design)
+
+    def _designed(self, conditions: Conditions) -> _Design:
+        noise_var, scale = _checks.levels(conditions.noise_var, conditions.signal_power)
+        refit_future, pilot_future = REFIT_FUTURE, self._max_latency
+        if pilot_future is not None:  # the pilots need it most
+            refit_future = min(refit_future, pilot_future // (2 * self._n_passes + 1))
+            pilot_future -= refit_future * (self._n_passes - 1)
+        stage = PilotStage(
+            self._frame,
+            self._profile,
+            conditions.doppler,
+            noise_var,
+            margin=self._margin,
+            n_basis=self._n_basis,
+            max_latency=pilot_future,
+            dtype=self._dtype,
         )
-        rows, noise = estimator._schedule.rows, estimator._noise_var
-        self._doppler = estimator._doppler / frame.sample_rate
-        # Instants at which to evaluate the bias: eight at a Doppler of one subcarrier. More gain little.
-        n_probes = min(2 + math.ceil(6 * math.sqrt(self._doppler * frame.n_fft)), 32)
-        self._tables = [
-            mmse_tables(
-                frame.pilots[row], frame.data_mask[row], self.n_taps, n_probes, noise + error, self.dtype
-            )
-            for row, error in zip(rows, estimator._errors, strict=True)
-        ]
-        self._runner = Runner(bem_scratch(estimator._weights[0]) + mmse_scratch(self._tables[0]), self.dtype)
-        self._energies = np.sum(
-            np.abs(frame.pilots[rows]) ** 2 + frame.data_mask[rows] + noise, axis=1
-        ).tolist()
-        self._n_paths = float(1 / np.sum(estimator._tap_powers**2))
-        self._max_energy = 1e-8 * float(np.finfo(self.dtype).max)
-        self.reset()
-
-    @property
-    def n_basis(self) -> int:
-        return self._estimator.n_basis
-
-    @property
-    def n_taps(self) -> int:
-        """The longest delay in samples, plus one."""
-        return self._estimator.n_taps
+        n_rx, trims_basis = math.prod(self._antenna_axis), self._n_basis is None
+        passes = Passes(stage, scale, self._constellation, self._n_passes, n_rx, refit_future, trims_basis)
+        energies = stage.prior.loads[stage.schedule.rows].sum(axis=1) + noise_var * self._frame.n_fft
+        return _Design(conditions, passes, energies.tolist())
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return self._estimator.dtype
+        return self._dtype
 
-    def __call__(self, samples: ArrayLike, *, workers: int | None = None) -> ReceiverResult:
-        """Take the next `samples` (..., n_samples), and return the symbols that they complete."""
-        estimator, backlog, dtype = self._estimator, self._backlog, self.dtype
-        chunk = _checks.complex_array("samples", samples, dtype)
-        values = backlog.joined(chunk)
-        plan, batch = estimator._schedule.plan(values.shape, backlog.next_symbol), values.shape[:-1]
-        basis, scale, per_symbol = estimator._basis, estimator._scale, (self.n_basis, self.n_taps)
-        coefficients = np.empty((*batch, plan.n_symbols, *per_symbol), dtype)
-        symbols = np.empty((*batch, plan.n_data), dtype)
-        error_var = np.empty(symbols.shape, basis.dtype)
+    @property
+    def n_passes(self) -> int:
+        return self._n_passes
 
-        def work(jobs: Jobs, scratch: NDArray[Any]) -> float:
-            return receive_bem(
-                values.ravel(),
-                scale,
-                jobs.starts,
-                jobs.numbers,
-                jobs.places,
-                estimator._weights[jobs.kind],
-                basis,
-                self._tables[jobs.kind],
-                scratch,
-                coefficients.reshape(-1, *per_symbol),
-                symbols.ravel(),
-                error_var.ravel(),
-            )
+    @property
+    def latency(self) -> int | None:
+        """The symbols that are held back. Like the fields below, None while anything is still to estimate."""
+        return None if self._state.design is None else self._state.design.passes.latency
 
-        energy = sum(self._runner(work, plan, _workers.count(workers)))
-        if not energy < self._max_energy:
-            raise ValueError(f"samples are too large for {dtype}; set signal_power to their scale")
-        expected = sum(len(jobs.starts) * self._energies[jobs.kind] for jobs in plan.jobs)
-        self._level = self._level.added(energy, expected, self._n_paths, self._doppler * plan.n_samples)
-        self._backlog = backlog.advanced(chunk, plan.n_symbols, values[..., plan.n_samples :])
-        channel = partial(_taps, coefficients, basis, scale)
-        return ReceiverResult(
-            symbols, error_var, backlog.next_symbol, plan.n_symbols, self._constellation, channel
-        )
+    @property
+    def n_basis(self) -> int | None:
+        return None if self._state.design is None else self._state.design.passes.n_basis
 
-    def flush(self) -> ReceiverResult:
-        """End the stream, and return the symbols held back. The next call starts a new stream.
+    @property
+    def doppler(self) -> float | None:
+        return None if self._state.design is None else self._state.design.conditions.doppler
 
-        This receiver holds back no whole symbol, so the result is empty. A partial symbol is dropped.
+    @property
+    def noise_var(self) -> float | None:
+        return None if self._state.design is None else self._state.design.conditions.noise_var
+
+    @property
+    def signal_power(self) -> float | None:
+        return None if self._state.design is None else self._state.design.conditions.signal_power
+
+    def __call__(self, samples: ArrayLike, *, workers: int | None = None) -> OfdmResult:
+        """Take the next `samples` (..., n_samples), and return the symbols that are ready."""
+        chunk, axis = _checks.complex_array("samples", samples, self._dtype), self._antenna_axis
+        if axis and chunk.shape[-2:-1] != axis:
+            raise ValueError(f"samples must be (..., n_rx, n_samples) with n_rx={axis[0]}, not {chunk.shape}")
+        self._state, result = self._step(chunk, ends=False, n_threads=_workers.count(workers))
+        return result
+
+    def flush(self) -> OfdmResult:
+        """End the stream, and return the symbols held back. A partial symbol is dropped.
+
+        The next call starts a new stream, as after `reset()`.
         """
-        held = self._backlog.held
-        result = self(np.empty(0) if held is None else held[..., :0])
+        held = self._state.backlog.held
+        nothing = np.empty((*(self._antenna_axis if held is None else held.shape[:-1]), 0), self._dtype)
+        _, result = self._step(nothing, ends=True, n_threads=1)
         self.reset()
         return result
 
     def reset(self) -> None:
-        """Start again, at `timing_offset` and `start_symbol`."""
-        self._backlog, self._level = self._start, Level()
+        """Start again, at `timing_offset` and `start_symbol`. What was estimated is forgotten."""
+        self._state = self._start
+
+    def _step(self, chunk: NDArray[Any], ends: bool, n_threads: int) -> tuple[_State, OfdmResult]:
+        backlog, design, flight, level = self._state
+        values, axes, first = backlog.joined(chunk), chunk.shape[:-1], backlog.next_symbol
+        streams = values.reshape(math.prod(axes), values.shape[-1])
+        batch = axes[: len(axes) - len(self._antenna_axis)]
+        design = design or self._acquired(streams, first, ends)
+        if design is None:
+            return _State(backlog.advanced(chunk, 0, values), None), self._nothing(batch, first)
+
+        passes = design.passes
+        plan = passes.stage.schedule.plan(streams.shape, first)
+        first_out = first if flight is None else flight.done[-1]
+        flight, out = passes(flight, streams, first, plan, ends, n_threads)
+        if not out.energy < max_energy(self._dtype):
+            raise ValueError(f"samples are too large for {self._dtype}; set signal_power to their scale")
+        expected = sum(len(jobs.starts) * design.energies[jobs.kind] for jobs in plan.jobs)
+        fades = design.conditions.doppler * plan.n_samples / self._frame.sample_rate
+        level = level.added(out.energy, expected, passes.stage.prior.diversity, fades)
+        backlog = backlog.advanced(chunk, plan.n_symbols, values[..., plan.n_samples :])
+
+        shape = (*batch, out.symbols.shape[-1])
+        fields = (
+            out.symbols.reshape(shape),
+            out.variances.reshape(shape),
+            first_out,
+            out.n_symbols,
+            self._constellation,
+        )
+        make_fit = partial(out.to_fit, out.coefficients.reshape(axes + out.coefficients.shape[1:]))
+        return _State(backlog, design, flight, level), OfdmResult(*fields, make_fit=make_fit)
+
+    def _acquired(self, streams: NDArray[Any], first: int, ends: bool) -> _Design | None:
+        """The design for the conditions of the stream's first symbols, once they are all there."""
+        frame, needed = self._frame, symbols_needed(self._frame)
+        count = min(frame._symbols_in(streams.shape[-1], frame._row(first)), needed)
+        if count < (1 if ends else needed) or not len(streams):
+            return None
+        conditions = estimate_conditions(
+            frame,
+            self._profile,
+            streams[:, : frame.symbol_starts(count, start_symbol=first)[-1] + frame.n_fft],
+            start_symbol=first,
+            doppler=self._doppler,
+            noise_var=self._levels[0],
+            signal_power=self._levels[1],
+        )
+        return self._designed(conditions)
+
+    def _nothing(self, batch: tuple[int, ...], first: int) -> OfdmResult:
+        symbols = np.empty((*batch, 0), self._dtype)
+        coefficients = np.empty((*batch, *self._antenna_axis, 0, 1, 1), self._dtype)
+        make_fit = partial(BemFit, coefficients, np.zeros((self._frame.n_fft, 1), symbols.real.dtype))
+        return OfdmResult(symbols, symbols.real.copy(), first, 0, self._constellation, make_fit=make_fit)
 
 
-def _taps(coefficients: NDArray[Any], basis: NDArray[Any], scale: float) -> NDArray[Any]:
-    return BemFit(coefficients / scale, basis).taps
+def _checked_passes(n_passes: int | None, constellation: Constellation | None) -> int:
+    if n_passes is None:
+        return 1 if constellation is None else 2 if constellation.bits_per_symbol <= 2 else 3
+    n_passes = _checks.integer("n_passes", n_passes, at_least=1, at_most=MAX_PASSES)
+    if n_passes > 1 and constellation is None:
+        raise ValueError(f"n_passes={n_passes} needs a constellation, since later passes rest on decisions")
+    return n_passes

@@ -1,0 +1,98 @@
+from typing import Any
+
+import numpy as np
+
+from fastchan.kernels.detect import DetectTables, PassOptions, detect_ofdm, detect_scratch
+from fastchan.kernels.ici import IciTables
+
+from ._case import Case, gaussian
+from .mmse import poisoned_scratch
+
+_PASSES = {
+    "first": (False, True, True),
+    "middle": (True, True, True),
+    "last": (True, True, False),
+    "refit": (False, False, True),
+}
+
+
+def _make(
+    rng: np.random.Generator,
+    dtype: np.dtype,
+    n: int,
+    n_rx: int,
+    n_fft: int,
+    n_bins: int,
+    n_modes: int,
+    n_bits: int,
+    stage: str,
+) -> dict[str, Any]:
+    real, n_basis, period = np.dtype(dtype.char.lower()), 3, 3
+    bins = np.sort(rng.permutation(n_fft)[:n_bins])
+    basis = np.polynomial.legendre.legvander(np.linspace(-1, 1, n_fft), n_basis - 1) * np.sqrt([1, 3, 5])
+    modes = np.linalg.qr(np.exp(-2j * np.pi * np.outer(bins, range(n_modes)) / n_fft))[0]
+    mask = rng.random((period, n_bins)) < 0.8
+    levels = np.linspace(-1, 1, 2 ** ((n_bits + 1) // 2))
+    levels /= np.sqrt(2 * np.mean(levels**2))
+    tables = DetectTables(
+        IciTables(
+            bins,
+            np.exp(-2j * np.pi * np.arange(n_fft) / n_fft).astype(dtype),
+            (basis.T / np.sqrt(n_fft)).astype(real, order="C"),
+        ),
+        basis[np.arange(1, 8, 2) * n_fft // 8].astype(real, order="C"),
+        modes.astype(dtype, order="C"),
+        modes.conj().T.astype(dtype, order="C"),
+        (~mask * gaussian(rng, mask.shape, complex)).astype(dtype),
+        mask.astype(real),
+        np.array([1, 0.5, 0.8], real),
+        levels.astype(real),
+        n_bits == 1,
+        2e-6,
+    )
+    rows, slots = rng.integers(period, size=n + 1), rng.permutation(n + 1)[:n]
+    parts = rng.choice(levels, (2, n + 1, n_bins))
+    sent = tables.pilots[rows] + mask[rows] * (parts[0] + 1j * parts[min(n_bits - 1, 1)])
+    coefficients = gaussian(rng, (n + 1, n_rx, n_basis, n_modes), complex) * np.sqrt(n_bins / n_modes)
+    coefficients *= np.array([1, 0.12, 0.01])[:, None]
+    grids = np.zeros((n + 1, n_rx, n_basis, n_fft), complex)
+    grids[..., bins] = coefficients @ modes.T * sent[:, None, None]
+    samples = np.sum(np.fft.ifft(grids, norm="ortho") * basis.T, axis=2)
+    sigma = 0.1 if n_bits > 1 else 0.4  # enough to leave some decisions in doubt
+    return {
+        "samples": (samples + sigma * gaussian(rng, samples.shape, complex)).astype(dtype),
+        "coefficients": coefficients.astype(dtype),
+        "noise_var": np.full(n + 1, sigma**2, real),
+        "slots": slots,
+        "rows": rows[slots],
+        "tables": tables,
+        "options": PassOptions(*_PASSES[stage], 2, 4, 1.0),
+        "scratch": poisoned_scratch(detect_scratch(tables, n_rx), dtype),
+        "symbols": (sent + 2 * sigma * gaussian(rng, sent.shape, complex)).astype(dtype),
+        "variances": np.full(sent.shape, 4 * sigma**2, real),
+        "refitted": np.zeros(coefficients.shape, dtype),
+        "changes": np.zeros(n + 1, real),
+    }
+
+
+_NAMES = ("n", "n_rx", "n_fft", "n_bins", "n_modes", "n_bits", "stage")
+_SIZES = [
+    (0, 1, 16, 9, 3, 2, "first"),
+    (1, 1, 256, 180, 13, 6, "first"),
+    (17, 2, 45, 37, 5, 4, "middle"),
+    (17, 1, 37, 37, 1, 1, "middle"),
+    (19, 3, 24, 11, 6, 8, "last"),
+    (5, 1, 64, 52, 9, 2, "refit"),
+    (3, 1, 4, 2, 1, 2, "middle"),
+]
+
+CASES = [
+    Case(
+        detect_ofdm,
+        _make,
+        ["symbols", "variances", "refitted", "changes"],
+        [dict(zip(_NAMES, size, strict=True)) for size in _SIZES],
+        dict(zip(_NAMES, (128, 1, 1024, 600, 30, 4, "first"), strict=True)),
+        single_error=2e-4,
+    )
+]

@@ -1,0 +1,219 @@
+"""What an OFDM receiver assumes of the channel: a basis in time and one in delay. Internal.
+
+During symbol m the response on bin k at sample n of the FFT window is
+
+    H[m, n, k] = sum_qj  time_basis[n, q]  delay_basis[k, j]  c[m, q, j].
+
+Both bases are Karhunen-Loeve bases, so the coefficients c of one symbol are uncorrelated, with the
+variances time_powers[q] delay_powers[j]. A delay function is called a mode.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy
+from numpy.typing import NDArray
+
+from fastchan import _checks
+from fastchan.basis import karhunen_loeve
+from fastchan.channel import filters
+from fastchan.channel.profile import Profile, delays_in_samples
+from fastchan.modem.ofdm import OfdmFrame
+
+Floats = NDArray[np.float64]
+
+MAX_FFT = 2**15
+MAX_TAPS = 1024
+MAX_BASIS = 64
+#: Of used subcarriers x taps, and of the pattern's cells.
+MAX_SIZE = 2**22
+
+#: Functions are left out while all that they hold is less than this share of the noise.
+_NEGLIGIBLE = 0.02
+#: The share of the power that a timing margin spreads evenly over all delays.
+_STRAY_POWER = 0.02
+#: Fractional delays are modelled as a channel of this library makes them. That is the ideal delay up to
+#: 0.4 of the sample rate, and beyond it rolls off, as any real filter must.
+_FILTER_LENGTH = 16
+
+
+class Prior:
+    """Levels are relative to a channel of unit power. Times and delays are in samples."""
+
+    def __init__(
+        self,
+        frame: OfdmFrame,
+        profile: Profile,
+        doppler: float,
+        noise_var: float,
+        *,
+        margin: int = 0,
+        n_basis: int | None = None,
+    ) -> None:
+        self.frame, self.profile, self.doppler = frame, profile, doppler
+        self._correlations: dict[int, Floats] = {}
+        check_setup(frame, profile)
+        loads = np.abs(frame.pilots) ** 2 + frame.data_mask
+        #: The subcarriers that some symbol uses, and each symbol's mean power on them.
+        self.bins = np.flatnonzero(loads.any(axis=0))
+        self.loads = loads[:, self.bins]
+        #: After so many symbols the pattern repeats, but for the phases of its pilots.
+        self.cycle = _shortest_cycle(
+            np.column_stack([self.loads.round(9), frame.pilot_mask[:, self.bins], frame.n_cp])
+        )
+
+        delays = delays_in_samples(profile, frame.sample_rate)
+        self.span = float(np.ptp(delays))
+        #: The delay of the first tap, and how much earlier than the end of the prefix the FFT window starts.
+        self.first_tap, paths = _path_taps(delays, profile.powers, margin)
+        self.advance, self._outside, interference = _place_window(frame, self.first_tap, paths, margin)
+        if margin:
+            stray = np.arange(np.floor(delays.min()) - margin, np.ceil(delays.max()) + margin + 1)
+            rows = np.eye(paths.shape[1])[stray.astype(int) - self.first_tap]
+            paths = np.vstack([np.sqrt(1 - _STRAY_POWER) * paths, np.sqrt(_STRAY_POWER / len(rows)) * rows])
+        self._needed_prefix = int(np.ptp(np.flatnonzero(paths.any(axis=0))))
+        self._stated_noise = noise_var
+        #: The noise, and the interference from taps outside the prefix.
+        self.noise_var = noise_var + interference
+        self._find_modes(paths)
+        self._find_time_basis(n_basis)
+        #: How many equal, independent paths would make the total power fade as much.
+        self.diversity = float(self.delay_powers.sum() ** 2 / np.sum(self.delay_powers**2))
+
+    def _find_modes(self, paths: Floats) -> None:
+        """Modes that are orthonormal under the pattern's mean load, so a fit to all cells decouples them."""
+        n_fft, load = self.frame.n_fft, self.loads.mean(axis=0)
+        if len(paths) > paths.shape[1]:
+            paths = np.linalg.qr(paths, mode="r")  # fewer paths with the same covariance
+        lags = self.first_tap + self.advance + np.arange(paths.shape[1])
+        responses = np.exp(-2j * np.pi * (np.outer(self.bins, lags) % n_fft) / n_fft) @ paths.T
+        left, sizes, right = np.linalg.svd(responses * np.sqrt(load)[:, None], full_matrices=False)
+        count = _enough(sizes**2, max(_NEGLIGIBLE * self.noise_var, 1e-28) * load.sum())
+        self.delay_basis = left[:, :count] / np.sqrt(load)[:, None]
+        self.delay_powers = sizes[:count] ** 2
+        #: (n_modes, n_taps): the taps that a mode stands for.
+        self.mode_taps = right[:count].conj() @ paths / sizes[:count, None]
+
+    def _find_time_basis(self, n_basis: int | None) -> None:
+        n_fft = self.frame.n_fft
+        lags = np.arange(n_fft)
+        self.correlation = self._correlation_at(lags)
+        basis, values = karhunen_loeve(
+            lambda j: self.correlation[abs(lags - j)], n_fft, max_size=2 * MAX_BASIS
+        )
+        count = n_basis or min(_enough(values / n_fft, _NEGLIGIBLE * self.noise_var), MAX_BASIS)
+        #: Each function has a mean square of 1, and starts positive.
+        self.time_basis = (basis * np.where(basis[0] < 0, -1, 1))[:, :count] * np.sqrt(n_fft)
+        self.time_powers = values[:count] / n_fft
+        spectrum = np.fft.fft((1 - lags / n_fft) * self.correlation * np.where(lags, 2, 1)).real / n_fft
+        #: The share of a subcarrier's power that lands so many bins away; 0 for the bin itself.
+        self.leakage = np.maximum(spectrum, 0) * (lags > 0) * (self.doppler > 0)
+
+    def _correlation_at(self, lags: NDArray[Any]) -> Floats:
+        """Of the profile's mean spectrum, mirrored so that the sign of a shift doesn't matter."""
+        return self.profile.correlation(lags / self.frame.sample_rate, self.doppler).real
+
+    def time_covariance(self, lag: int) -> Floats:
+        """E[u v^H], where u belongs to a window `lag` samples after v's, for a mode of unit power.
+
+        Each is the window's coefficients and then its mean.
+        """
+        if lag < 0:
+            return self.time_covariance(-lag).T
+        if lag not in self._correlations:
+            n_fft = self.frame.n_fft
+            functions = np.column_stack([self.time_basis, np.ones(n_fft)]) / n_fft
+            self._correlations[lag] = functions.T @ self._shifted(functions, lag)
+        return self._correlations[lag]
+
+    def lags(self, row: int, offsets: NDArray[np.int64]) -> NDArray[np.int64]:
+        """The samples from the symbol at `row` of the pattern to those so many symbols later."""
+        lengths = self.frame.n_cp[: self.cycle] + self.frame.n_fft
+        cycles, rows = np.divmod(np.append(row, row + offsets), self.cycle)
+        starts = cycles * lengths.sum() + np.cumsum(lengths)[rows]
+        return starts[1:] - starts[0]
+
+    def _shifted(self, functions: Floats, lag: int) -> Floats:
+        """R @ functions, where R[n, m] is the correlation at n - m + lag."""
+        lags = np.arange(self.frame.n_fft)
+        column, row = self._correlation_at(lag + lags), self._correlation_at(lag - lags)
+        return scipy.linalg.matmul_toeplitz((column, row), functions)
+
+    def nominal_basis(self) -> Floats:
+        """The time basis, continued to the samples that follow the prefix."""
+        if self.advance == 0:
+            return self.time_basis
+        return self._shifted(self.time_basis, self.advance) / (self.frame.n_fft * self.time_powers)
+
+    def interference(self, row: int) -> Floats:
+        """The power that the other subcarriers of one symbol of the pattern leak into each used bin."""
+        load = np.zeros(self.frame.n_fft)
+        load[self.bins] = self.loads[row]
+        return np.maximum(np.fft.ifft(np.fft.fft(load) * np.fft.fft(self.leakage)).real[self.bins], 0)
+
+    def warn_if_prefix_is_short(self) -> None:
+        if self._outside > self._stated_noise:
+            _checks.warn(
+                f"the prefix of {self.frame.n_cp.min()} samples is shorter than the channel, which needs "
+                f"n_cp={self._needed_prefix}: {self._outside:.2g} of the signal's power falls outside it, "
+                f"where the noise is {self._stated_noise:.2g}"
+            )
+
+
+def _shortest_cycle(rows: Floats) -> int:
+    lengths = (n for n in range(1, len(rows) + 1) if len(rows) % n == 0)
+    return next(n for n in lengths if np.array_equal(rows[n:], rows[:-n]))
+
+
+def _enough(powers: Floats, negligible: float) -> int:
+    """How many of these falling powers leave out no more than `negligible`; at least one."""
+    return 1 + int(np.sum(np.cumsum(powers[:0:-1]) > negligible))
+
+
+def check_setup(frame: OfdmFrame, profile: Profile) -> None:
+    """Refuse what no noise or Doppler would make possible."""
+    if not frame.pilot_mask.any():
+        raise ValueError("frame has no pilots, so the channel cannot be estimated")
+    if frame.n_fft > MAX_FFT or frame.pilots.size > MAX_SIZE:
+        raise ValueError(
+            f"frame has {frame.period} symbols of n_fft={frame.n_fft}; the limits for estimation are "
+            f"n_fft={MAX_FFT} and {MAX_SIZE} cells"
+        )
+    sizes = np.abs(frame.pilots[frame.pilot_mask])
+    if not 1e-6 <= sizes.min() <= sizes.max() <= 1e6:
+        raise ValueError(
+            f"frame has pilots of sizes {sizes.min():g} to {sizes.max():g}; data have unit power, and pilots "
+            "must lie from 1e-6 to 1e6"
+        )
+    delays = delays_in_samples(profile, frame.sample_rate)
+    n_bins = np.count_nonzero((frame.pilot_mask | frame.data_mask).any(axis=0))
+    limit = min(frame.n_fft, MAX_TAPS, MAX_SIZE // n_bins)
+    if delays.max() >= limit:
+        raise ValueError(
+            f"profile has a delay of {delays.max():.6g} samples, and for this frame delays must be under "
+            f"{limit}; delays and delay_spread are in seconds"
+        )
+
+
+def _path_taps(delays: Floats, powers: Floats, margin: int) -> tuple[int, Floats]:
+    """The delay of the first tap, and (n_paths, n_taps): each path's taps at its own strength."""
+    latency = filters.latency(delays, _FILTER_LENGTH)
+    bank = filters.PathFilters.delaying(delays, _FILTER_LENGTH, np.dtype(complex))
+    first = min(-latency, int(delays.min()) - margin)
+    n_taps = max(bank.n_taps - latency, int(np.ceil(delays.max())) + margin + 1) - first
+    taps = np.zeros((len(delays), n_taps + _FILTER_LENGTH))
+    columns = bank.lags[:, None] - latency - first + np.arange(bank.filters.shape[-1])
+    np.put_along_axis(taps, columns, bank.filters[0] * np.sqrt(powers)[:, None], axis=1)
+    return first, taps[:, :n_taps]
+
+
+def _place_window(frame: OfdmFrame, first_tap: int, paths: Floats, margin: int) -> tuple[int, float, float]:
+    """The advance with the least interference; the power of the taps it leaves out; that interference."""
+    prefix, powers = int(frame.n_cp.min()), np.sum(paths**2, axis=0)
+    advances = np.arange(min(prefix, -first_tap) + 1)
+    lags = first_tap + np.arange(len(powers)) + advances[:, None]
+    # Each sample of a tap outside the prefix both misses its own symbol and brings in another.
+    excess = np.maximum(lags - prefix, 0) + np.maximum(-lags, 0)
+    interference = 2 * excess @ powers / frame.n_fft
+    best = int(np.argmin(interference + 1e-15 * abs(advances - margin)))
+    return best, float(powers[excess[best] > 0].sum()), float(interference[best])

@@ -1,0 +1,83 @@
+"""The first pass for a short channel that each symbol's pilots determine: one kernel, and an exact solve."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastchan.estimate.bem import BemFit, PilotStage
+from fastchan.estimate.lmmse import SymbolFilter
+from fastchan.kernels.bem import bem_scratch, receive_bem
+from fastchan.kernels.mmse import mmse_scratch, mmse_tables
+from fastchan.modem.schedule import Jobs, Plan, Runner
+
+#: Trailing basis functions are dropped if they lower noise plus estimation error by less than this share.
+_NEGLIGIBLE = 0.01
+
+
+def probe_count(stage: PilotStage) -> int:
+    """At how many instants to evaluate a symbol's gain: eight at a Doppler of one subcarrier spacing."""
+    frame = stage.prior.frame
+    return min(2 + math.ceil(6 * math.sqrt(stage.prior.doppler * frame.n_fft / frame.sample_rate)), 32)
+
+
+class FusedPass:
+    """Writes each symbol's data cells or, with `all_bins`, all its used subcarriers."""
+
+    def __init__(self, stage: PilotStage, *, all_bins: bool, trims_basis: bool) -> None:
+        assert isinstance(stage.filter, SymbolFilter)
+        prior, frame, dtype = stage.prior, stage.prior.frame, stage.dtype
+        errors = np.array(stage.filter.errors)
+        enough = errors - errors[:, -1:] <= _NEGLIGIBLE * (prior.noise_var + errors[:, -1:])
+        n_basis = 1 + int(np.argmax(enough.all(axis=0))) if trims_basis else errors.shape[1]
+        self.basis, self.shape = stage.basis[:, :n_basis].copy(), (n_basis, stage.mode_taps.shape[1])
+        self.weights = [
+            (stage.mode_taps.T @ weights[:n_basis]).reshape(-1, frame.n_fft).astype(dtype)
+            for weights in stage.filter.weights
+        ]
+        used = np.isin(np.arange(frame.n_fft), prior.bins)
+        self.tables = [
+            mmse_tables(
+                frame.pilots[row],
+                used if all_bins else frame.data_mask[row],
+                self.shape[1],
+                probe_count(stage),
+                prior.noise_var + error,
+                dtype,
+            )
+            for row, error in zip(stage.schedule.rows, errors[:, n_basis - 1].tolist(), strict=True)
+        ]
+        self._runner = Runner(bem_scratch(self.weights[0]) + mmse_scratch(self.tables[0]), dtype)
+
+    def __call__(
+        self,
+        samples: NDArray[Any],
+        scale: float,
+        plan: Plan,
+        n_threads: int,
+        outputs: tuple[NDArray[Any], NDArray[Any], NDArray[Any]],
+    ) -> float:
+        """Fill the coefficients, symbols and variances, and return the energy of the scaled samples."""
+        coefficients, symbols, variances = outputs
+
+        def work(jobs: Jobs, scratch: NDArray[Any]) -> float:
+            return receive_bem(
+                samples.ravel(),
+                scale,
+                jobs.starts,
+                jobs.numbers,
+                jobs.places,
+                self.weights[jobs.kind],
+                self.basis,
+                self.tables[jobs.kind],
+                scratch,
+                coefficients.reshape(-1, *self.shape),
+                symbols.ravel(),
+                variances.ravel(),
+            )
+
+        return sum(self._runner(work, plan, n_threads))
+
+    def fit(self, coefficients: NDArray[Any], scale: float) -> BemFit:
+        return BemFit(coefficients / scale, self.basis)

@@ -1,0 +1,87 @@
+"""One pass of the iterative OFDM receiver, with the channel as a dense matrix."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def _soft(tables: Any, row: int, symbols: Array, variances: Array) -> tuple[Array, Array]:
+    parts = np.stack([symbols.real, symbols.imag])
+    if tables.is_diagonal:
+        parts, variances = np.stack([parts.mean(axis=0)] * 2), variances / 2
+    costs = (parts[..., None] - tables.levels) ** 2 / variances[:, None]
+    weights = np.maximum(1 - (costs - costs.min(axis=-1, keepdims=True)) / 64, 0) ** 64
+    weights /= weights.sum(axis=-1, keepdims=True)
+    means = weights @ tables.levels
+    doubts = np.maximum(np.sum(weights @ tables.levels**2 - means**2, axis=0), 0)
+    return tables.pilots[row] + tables.data_mask[row] * (means[0] + 1j * means[1]), tables.data_mask[
+        row
+    ] * doubts
+
+
+def _conjugate_gradients(matrix: Array, b: Array, p: Array, scales: Array, v: float, options: Any) -> Array:
+    x, r, d = np.zeros_like(b), b, scales * b
+    rho = np.sum(p * scales * np.abs(r) ** 2)
+    for _ in range(options.max_iterations):
+        if rho <= options.tolerance * v:
+            break
+        q = matrix @ d
+        alpha = rho / np.vdot(p * d, q).real
+        x, r = x + alpha * d, r - alpha * q
+        last, rho = rho, np.sum(p * scales * np.abs(r) ** 2)
+        d = scales * r + rho / last * d
+    return x + scales * r
+
+
+def detect_ofdm(
+    samples: Array,
+    coefficients: Array,
+    noise_var: Array,
+    slots: Array,
+    rows: Array,
+    tables: Any,
+    options: Any,
+    scratch: Array,
+    symbols: Array,
+    variances: Array,
+    refitted: Array,
+    changes: Array,
+) -> None:
+    bins, n_fft = tables.ici.bins, samples.shape[2]
+    # spreads[q] is diag(b_q) F^H, on the used bins.
+    spreads = tables.ici.functions[:, :, None] * np.exp(2j * np.pi * np.outer(range(n_fft), bins) / n_fft)
+    for slot, row in zip(slots, rows, strict=True):
+        responses, r = coefficients[slot] @ tables.synthesis.T, samples[slot].ravel()
+        terms = spreads * responses[:, :, None]
+        h, rough = (terms[:, :n].sum(axis=1).reshape(-1, len(bins)) for n in (None, options.n_functions))
+        s, p = tables.pilots[row], tables.data_mask[row]
+        if options.has_decisions:
+            s, p = _soft(tables, row, symbols[slot], variances[slot])
+        if options.equalizes:
+            gains, v = np.sum(np.abs(responses) ** 2, axis=(0, 1)), noise_var[slot]
+            if options.has_decisions:
+                v = max(v, (np.sum(np.abs(r - h @ s) ** 2) + 0.25 * p @ gains) / r.size)
+            v = max(v + tables.round_off * gains.mean(), tables.round_off**2)
+            matrix = rough.conj().T @ rough * p + v * np.eye(len(bins))
+            x = _conjugate_gradients(matrix, h.conj().T @ (r - h @ s), p, 1 / (p * gains + v), v, options)
+            near = sum((np.roll(p, d) + np.roll(p, -d)) / d**2 for d in (1, 2, 3)) * 18 / 49
+            powers = np.sum(np.abs(tables.probes @ responses) ** 2, axis=0)
+            signal, error = (
+                np.sum(powers / (near * powers + v), axis=0),
+                np.sum(v / (near * powers + v), axis=0),
+            )
+            variances[slot] = error / np.maximum(signal, 1e-12 * error)
+            symbols[slot] = s + (p + variances[slot]) * x
+        if options.refits:
+            before, (s, p) = s, _soft(tables, row, symbols[slot], variances[slot])
+            changes[slot] = np.sum(np.abs(s - before) ** 2 + p)
+            energies = np.abs(s) ** 2 + p
+            sure = energies @ (1 - p / variances[slot]) / (energies.sum() + 1e-30)
+            errors = (r - h @ s).reshape(-1, n_fft)
+            slopes = np.einsum("qnk,an->aqk", spreads.conj(), errors) * s.conj() - p * responses
+            refitted[slot] = (
+                coefficients[slot] + tables.steps[row] / max(sure, 1 / 3) * slopes @ tables.analysis.T
+            )
