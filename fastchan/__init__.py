@@ -1,12 +1,14 @@
 """Simulate, estimate and equalize radio channels that change while a signal crosses them."""
 
 from fastchan._checks import SetupWarning
-from fastchan.channel import FadingChannel, Profile, add_noise, max_doppler
+from fastchan.channel import ClusterChannel, FadingChannel, Profile, add_noise, max_doppler
 from fastchan.equalize.mmse import EqualizerResult, MmseEqualizer
 from fastchan.estimate.bem import BemEstimator, BemFit
+from fastchan.estimate.grid import GridFit, estimate_grid
+from fastchan.estimate.rls import Rls
 from fastchan.modem.constellation import Constellation
 from fastchan.modem.ofdm import OfdmFrame
-from fastchan.receivers.bem import BemReceiver
+from fastchan.receivers.bem import BemReceiver, OfdmResult
 from fastchan.receivers.result import ReceiverResult
 
 __version__ = "0.1.0"
@@ -15,14 +17,19 @@ __all__ = [
     "BemEstimator",
     "BemFit",
     "BemReceiver",
+    "ClusterChannel",
     "Constellation",
     "EqualizerResult",
     "FadingChannel",
+    "GridFit",
     "MmseEqualizer",
     "OfdmFrame",
+    "OfdmResult",
     "Profile",
     "ReceiverResult",
+    "Rls",
     "SetupWarning",
     "add_noise",
+    "estimate_grid",
     "max_doppler",
 ]

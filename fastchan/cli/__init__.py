@@ -10,9 +10,10 @@ from types import ModuleType
 from typing import Any, NoReturn
 
 from fastchan import __version__
+from fastchan.cli import estimate, fade
 from fastchan.kernels.jit import on_compile
 
-_COMMANDS: list[ModuleType] = []
+_COMMANDS: list[ModuleType] = [estimate, fade]
 
 
 class _Parser(argparse.ArgumentParser):
