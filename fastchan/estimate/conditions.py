@@ -31,7 +31,7 @@ _MAX_STREAMS, _MAX_SAMPLES = 64, 2**19  # that are looked at; one stream always 
 _MAX_NULLS = 48  # in a group
 _TILE_SYMBOLS, _TILE_CELLS = 16, 64  # the symbols with pilots, and the pilots, in a tile
 _MAX_SHAPES = 4  # of each sort of group: every shape costs an eigendecomposition for each Doppler
-_TIMING_ERROR = 3.0  # samples, either way
+_TIMING_ERROR = 3  # samples, either way
 # In subcarrier spacings. Closer where pilots may alias, which gives the likelihood several peaks.
 _DOPPLERS = [*np.geomspace(5e-4, 0.02, 6), *np.geomspace(0.03, 2, 23)]
 _RATIOS = 10 ** np.arange(-7, 2, 0.025)  # the values of noise_var / signal_power searched
@@ -98,24 +98,22 @@ def estimate_conditions(
         if signal_power is None:
             signal_power = max(level - noise_var, 0.01 * level) / float(powers.mean())
     if doppler is None or noise_var is None:
-        groups = [
-            *_null_groups(grid, powers),
-            *_pilot_groups(grid, pilots, powers, starts, delays + advance, profile.powers),
-        ]
+        taps = advance + np.arange(int(delays.min()) - _TIMING_ERROR, int(delays.max()) + _TIMING_ERROR + 2)
+        groups = [*_null_groups(grid, powers), *_pilot_groups(grid, pilots, powers, starts, taps)]
 
         def log_posterior(shift: float) -> Array:
             correlation = partial(profile.correlation, doppler=shift / frame.n_fft)
-            # For each octave. It decides only where the cells say little: for slow and noisy.
-            prior = 0.25 * np.log(_RATIOS / (1 + _RATIOS) ** 3) - 2 * np.log1p(shift / 0.1)
+            # A density over octaves, which peaks at 0.025 spacings and 10 dB. Only short bursts feel it.
+            prior = np.log(_RATIOS**0.25 * (shift + 1e-9) ** 0.5 / ((1 + _RATIOS) * (1 + 10 * shift)) ** 2.5)
             return prior + sum(_log_likelihood(each, correlation, gains, noises) for each in groups)
 
         shifts, posterior = _search(log_posterior, None if doppler is None else min(doppler / spacing, 4.0))
         if doppler is None:
-            shift = _DOPPLER_MARGIN * float(shifts[_upper(posterior.sum(axis=1))])
+            shift = _DOPPLER_MARGIN * float(shifts[_quantile(posterior.sum(axis=1), _QUANTILE)])
             doppler = min(shift * spacing, frame.sample_rate / 2)
-        best = _upper(posterior.sum(axis=0))
-        noise_var = level * float(noises[best]) if noise_var is None else noise_var
-        signal_power = level * float(gains[best]) if signal_power is None else signal_power
+        high, median = (_quantile(posterior.sum(axis=0), share) for share in (_QUANTILE, 0.5))
+        noise_var = level * float(noises[high]) if noise_var is None else noise_var
+        signal_power = level * float(gains[median]) if signal_power is None else signal_power
     assert signal_power is not None
     return Conditions(doppler, noise_var, signal_power)
 
@@ -170,14 +168,16 @@ def _null_groups(grid: Array, powers: Array) -> Iterator[_Groups]:
             yield _gather(grid[:, np.array(symbols)[:, None], cells], partial(covariance, cells, sent))
 
 
-def _pilot_groups(
-    grid: Array, pilots: Array, powers: Array, starts: Array, delays: Array, path_powers: Array
-) -> Iterator[_Groups]:
+def _pilot_groups(grid: Array, pilots: Array, powers: Array, starts: Array, taps: Array) -> Iterator[_Groups]:
     """Tiles of pilots that are close in time and frequency, with the pilots' phases taken out."""
     n_fft, mask = pilots.shape[1], pilots != 0
     if not (tiles := list(_tiles(mask))):
         return
-    lags = np.arange(n_fft)
+    lags, matched = np.arange(n_fft), grid * pilots.conj()
+    # The profile may be rough, so it says only where the taps may be. Their powers are measured.
+    measured = np.sum(np.abs(scipy.fft.ifft(matched[:, mask.any(axis=1)])) ** 2, axis=(0, 1))
+    tap_powers = np.isin(lags, taps % n_fft) * (measured + 1e-12)
+    by_bins = scipy.fft.fft(tap_powers / tap_powers.sum())
     # The mean power at each distance from a pilot, as weights on the lags of the channel's correlation.
     around = scipy.fft.ifft(np.sum(scipy.fft.fft(powers) * scipy.fft.fft(mask).conj(), axis=0)) / mask.sum()
     around[0] = 0
@@ -192,15 +192,10 @@ def _pilot_groups(
     shapes = [np.array([starts[t] - starts[t[0]], k - k[0], np.abs(pilots[t, k])]) for t, k in tiles]
     for members in _commonest([shape.astype(np.float32).tobytes() for shape in shapes]):
         times, bins, sizes = shapes[members[0]]
-        # The profile may be rough and the timing off: blur it, and spread a tenth of it evenly.
-        steps, index = np.unique((bins[:, None] - bins) / n_fft, return_inverse=True)
-        even = np.sinc(steps * np.ptp(delays)) * np.exp(-1j * np.pi * steps * (delays.min() + delays.max()))
-        paths = np.array([np.exp(-2j * np.pi * step * delays) @ path_powers for step in steps])
-        across = ((0.9 * paths + 0.1 * even) * np.sinc(2 * _TIMING_ERROR * steps))[index]
+        across = by_bins[(bins[:, None] - bins).astype(int)] * np.outer(sizes, sizes)
         spans, index = np.unique(times[:, None] - times, return_inverse=True)
         t, k = np.stack([tiles[member] for member in members], axis=1)
-        model = partial(covariance, spans, index, across * np.outer(sizes, sizes))
-        yield _gather(grid[:, t, k] * pilots[t, k].conj() / sizes, model)
+        yield _gather(matched[:, t, k] / sizes, partial(covariance, spans, index, across))
 
 
 def _tiles(mask: Array) -> Iterator[Array]:
@@ -251,5 +246,5 @@ def _search(log_posterior: Callable[[float], Array], known: float | None) -> tup
     return grid, np.exp(logs - logs.max()) * (np.gradient(np.log(grid))[:, None] if known is None else 1)
 
 
-def _upper(masses: Array) -> int:
-    return int(np.searchsorted(np.cumsum(masses), _QUANTILE * masses.sum()))
+def _quantile(masses: Array, share: float) -> int:
+    return int(np.searchsorted(np.cumsum(masses), share * masses.sum()))
