@@ -73,8 +73,14 @@ class Basis:
         self.functions = product(self.mixture.T, lines)
         self.conjugates = self.functions.conj()
 
-    def everywhere(self, dtype: DTypeLike) -> Array:
-        """(n_functions, n_cells). Far from the pilots, only the strongest line goes on turning."""
+    def everywhere(self, dtype: DTypeLike, shares: Array | float = 1.0) -> Array:
+        """(n_functions, n_cells). Only `shares` of each line's power reaches the cells between the pilots.
+
+        Far from the pilots, only the strongest line goes on turning.
+        """
         axis, rates = self.axis, self.spectrum.rates
         beyond = np.exp(2j * np.pi * rates[self.spectrum.powers.argmax()] * (axis.cells - axis.held_cells))
-        return (product(self.mixture.T, phasors(rates, axis.held_cells)) * beyond).astype(dtype, copy=False)
+        functions = product(self.mixture.T * shares, phasors(rates, axis.held_cells), dtype)
+        functions *= beyond.astype(dtype)
+        functions[:, axis.lines] = self.functions
+        return functions

@@ -8,7 +8,7 @@ import numpy as np
 from fastchan._checks import real_dtype
 from fastchan.estimate.separable.bases import Basis, Spectrum, energy, product
 from fastchan.estimate.separable.pilots import Array, Axis, Pilots
-from fastchan.estimate.separable.spectra import narrow_spectrum
+from fastchan.estimate.separable.spectra import narrow_spectrum, predictable_shares
 from fastchan.estimate.separable.survey import survey
 from fastchan.kernels.grid import fit_separable, scratch_size
 
@@ -17,7 +17,7 @@ _LEAST_NOISE = {"F": 1e-10, "D": 1e-12}
 #: A function is left out of a basis if all of its coefficients are this far below the noise.
 _NEGLIGIBLE = 0.05
 #: A spectrum with more lines makes its basis dearer than those of two patches.
-_MAX_LINES = 360
+_MAX_LINES = 280
 _MAX_ROUNDS = 20
 _STEPS_A_ROUND = 40
 
@@ -134,7 +134,7 @@ class _Patch:
         noise, response, last_cost = guess.noise, None, np.inf
         for n_rounds in range(1, _MAX_ROUNDS + 1):
             for axis, powers in enumerate((shift_powers, delay_powers)):
-                if np.count_nonzero(powers) > _MAX_LINES:
+                if np.count_nonzero(powers) > _MAX_LINES and self.values.shape[axis] > _MAX_LINES // 3:
                     raise TooWideError(axis)
             shift_powers = shift_powers / shift_powers.sum()
             time = shift_bins.basis(shift_powers, _NEGLIGIBLE * noise / delay_powers.sum())
@@ -221,14 +221,16 @@ def fit_patch(pilots: Pilots, out: Array) -> Findings:
         shifts = time.spectrum.scaled(patch.axes[0].step / time.axis.step)
         delays = frequency.spectrum.scaled(patch.axes[1].step / frequency.axis.step)
         time, frequency = patch.bases(shifts, delays, noise)
-        solution = patch.solve(time, frequency, noise, None, 1e-6, 2000)
+        # Where both bases have several functions, the equations are too stiff for a smaller ridge.
+        ridge = max(noise, 1e-7 / patch.count) if min(len(time.gains), len(frequency.gains)) > 1 else noise
+        solution = patch.solve(time, frequency, ridge, None, 1e-5, 500)
     else:
         time, frequency, noise, response = patch.learn()
         solution = patch.solve(time, frequency, noise, response, 0.003, 200)
 
     gain = np.sqrt(patch.energy / patch.pilot_energy)
     half = product(solution.coefficients * gain, frequency.everywhere(out.dtype), out.dtype)
-    out[:] = product(time.everywhere(out.dtype).T, half, out.dtype)
+    out[:] = product(time.everywhere(out.dtype, predictable_shares(time)).T, half, out.dtype)
     power = gain**2 * frequency.spectrum.powers.sum()
     return Findings(
         patch.count,

@@ -10,6 +10,8 @@ Array = NDArray[Any]
 
 #: How many steps past the outer pilots a spectrum's detail is followed. From there on it is held.
 _REACH = 24
+#: The most steps that one axis spans, which bounds the number of its bins.
+MAX_SPAN = 520
 
 
 @dataclass(frozen=True)
@@ -62,10 +64,10 @@ class Axis:
     shift or its delay, in cycles a step.
     """
 
-    def __init__(self, pilots: Pilots, axis: int) -> None:
+    def __init__(self, pilots: Pilots, axis: int, max_span: int = MAX_SPAN) -> None:
         coordinates, lines = pilots.coordinates[axis], pilots.lines[axis]
-        self.is_delay = axis == 1
-        self.step = pilots.step(axis)
+        self.is_delay, self.lines = axis == 1, lines
+        self.step = max(pilots.step(axis), float(coordinates[lines[-1]] - coordinates[lines[0]]) / max_span)
         #: Each line's share of the pilots' energy.
         self.weights = np.square(pilots.amplitudes).sum(axis=1 - axis)
         self.weights /= self.weights.sum()

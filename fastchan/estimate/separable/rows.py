@@ -1,6 +1,6 @@
-"""A common phase and a timing offset for each row: phase noise, a drifting clock, packets received apart.
+"""A phase, a gain and a timing offset for each row: phase noise, AGC, a drifting clock, separate packets.
 
-Both turn a whole row at once, so they can be measured on a few pilots and applied to all of its cells. A
+They act on a whole row at once, so they can be measured on a few pilots and applied to all of its cells. A
 Doppler spectrum can describe them too, but then each delay must be followed on its own.
 """
 
@@ -13,6 +13,7 @@ from fastchan.estimate.separable.bases import Spectrum, abs2, energy, phasors, p
 from fastchan.estimate.separable.patch import Findings, cross_arms
 from fastchan.estimate.separable.pilots import Array, Axis, Pilots, median
 from fastchan.estimate.separable.tiles import fit_tiles
+from fastchan.estimate.separable.tracks import Track, smooth_track
 
 #: The largest timing offset sought between rows, in resolution cells (about a sample each).
 _MAX_SLIP = 32
@@ -21,52 +22,73 @@ _MAX_SLIP = 32
 def fit_grid(pilots: Pilots, out: Array) -> list[Findings]:
     """Write the response to `out`: from the rows as they are, or aligned, whichever is more likely."""
     plain = fit_tiles(pilots, out)
-    count, (n_rows, n_columns) = pilots.count, pilots.values.shape
-    noise, spare = _mean(plain, "noise_var"), count - n_columns - n_rows
-    power = energy(pilots.values) / count
-    is_cheap = _mean(plain, "freedom") < 0.05 and noise < power / 2 and cross_arms(pilots) is None
-    if (
-        is_cheap
-        or n_rows < 3
-        or spare < max(n_rows // 2, 3)
-        or power == 0
-        or all(
-            len(patch.shifts.rates) == 1 and noise < power / 2 and patch.noise_var < 1e-10 * power
-            for patch in plain
-        )
-    ):
+    if not _has_room(pilots, plain):
+        return plain
+    axis, rows = Axis(pilots, 1, max_span=2 * len(pilots.coordinates[1])), pilots.lines[0]
+    tracks = _measure(pilots, axis, _mean(plain, "noise_var"))
+    if tracks is None:
         return plain
 
-    axis = Axis(pilots, 1)
-    template, delays, phases = _register(pilots, axis)
-    misfit = energy(
-        pilots.values * _turns(axis.positions, delays, phases).conj() - pilots.amplitudes * template
-    )
-    if not 0 < misfit < 4 * noise * spare:  # the channel itself moves
-        return plain
-
-    # Each row's measurements are as good as its pilots are strong and far apart.
-    times, strength = pilots.coordinates[0], np.square(pilots.amplitudes) * abs2(template) + 1e-30
-    totals, variance = strength.sum(axis=1), misfit / spare / (8 * np.pi**2)
-    spreads = strength @ axis.positions**2 - (strength @ axis.positions) ** 2 / totals
-    rows = pilots.lines[0]
-    delays, _, delay_cost = _track(times, rows, delays, variance / np.maximum(spreads, 1e-3 * totals))
-    delays -= (mean_delay := delays[rows].mean())
-    matched = pilots.values * pilots.amplitudes * template.conj()
-    gains = (matched * phasors(-delays[rows] - mean_delay, axis.positions)).sum(axis=1)
-    phases, shift, phase_cost = _track(times, rows, _unwrapped(gains, times[rows]), variance / totals)
-
+    delays, phases, log_gains = (track.values for track in tracks)
+    gains = np.exp(log_gains - log_gains[rows].mean())
     values = pilots.values * _turns(axis.positions, delays[rows], phases[rows]).conj()
+    amplitudes = pilots.amplitudes * gains[rows, None]
     response = np.empty_like(out)
-    aligned = fit_tiles(dataclasses.replace(pilots, values=values), response)
-    if (_mean(plain, "cost") - _mean(aligned, "cost")) * count < delay_cost + phase_cost + 5:
+    aligned = fit_tiles(dataclasses.replace(pilots, values=values, amplitudes=amplitudes), response)
+    saving = (_mean(plain, "cost") - _mean(aligned, "cost")) * pilots.count
+    if saving < sum(track.cost for track in tracks) + 3:
         return plain
     response *= phasors(delays, axis.cells, out.dtype)
-    np.multiply(response, np.exp(2j * np.pi * phases).astype(out.dtype)[:, None], out=out)
+    np.multiply(response, (gains * np.exp(2j * np.pi * phases)).astype(out.dtype)[:, None], out=out)
     return [
-        dataclasses.replace(patch, shifts=Spectrum(patch.shifts.rates + shift, patch.shifts.powers))
+        dataclasses.replace(patch, shifts=Spectrum(patch.shifts.rates + tracks[1].drift, patch.shifts.powers))
         for patch in aligned
     ]
+
+
+def _has_room(pilots: Pilots, plain: list[Findings]) -> bool:
+    """Whether there are pilots enough to align the rows, and anything to gain by it."""
+    n_rows, n_columns = pilots.values.shape
+    if n_rows < 3 or pilots.count - n_columns < 1.5 * n_rows + 3:
+        return False
+    noise, power = _mean(plain, "noise_var"), energy(pilots.values) / pilots.count
+    if noise <= 1e-10 * power and all(len(patch.shifts.rates) == 1 for patch in plain):
+        return False
+    # With a coefficient for every 20 pilots, the fit's own error adds 0.2 dB to the noise.
+    return _mean(plain, "freedom") > 0.05 or noise > power / 2 or cross_arms(pilots) is not None
+
+
+def _measure(pilots: Pilots, axis: Axis, noise: float) -> tuple[Track, Track, Track] | None:
+    """The rows' delays, phases (in turns) and log gains. None if they are too little, or nothing, to explain."""
+    times, rows, x = pilots.coordinates[0], pilots.lines[0], axis.positions
+    template, delays = _register(pilots, axis)
+    strength = np.square(pilots.amplitudes) * abs2(template)
+    if not strength.any():
+        return None
+    totals = np.maximum(strength.sum(axis=1), 1e-12 * strength.max())
+    matched = pilots.values * pilots.amplitudes * template.conj()
+    gains = (matched * phasors(-delays, x)).sum(axis=1) / totals
+    misfit = energy(pilots.values - pilots.amplitudes * template * phasors(delays, x) * gains[:, None])
+    misfit = max(misfit, 1e-14 * energy(pilots.values)) / (pilots.count - len(x) - 1.5 * len(rows))
+    if misfit > 4 * noise + 1e-12 * energy(pilots.values) / pilots.count:  # the channel itself moves
+        return None
+
+    # A row's measurements are as good as its pilots are strong and far apart.
+    powers = (abs2(gains) * totals + misfit) / (totals + misfit)  # 1 where the pilots are lost in the noise
+    variances = misfit / (2 * totals * powers)
+    spreads = np.maximum(strength @ x**2 / totals - (strength @ x / totals) ** 2, 1e-3)
+    delay = smooth_track(times, rows, delays, variances / spreads / (2 * np.pi) ** 2)
+    gains = (matched * phasors(-delay.values[rows], x)).sum(axis=1) / totals
+    phase = smooth_track(times, rows, _unwrapped(gains, times[rows]), variances / (2 * np.pi) ** 2)
+    sizes = np.log(powers) / 2
+    gain = smooth_track(times, rows, sizes, variances)
+    if not (delay.cost or phase.cost or gain.cost or delay.drift):
+        return None
+    return (
+        dataclasses.replace(delay, values=delay.values - delay.values[rows].mean()),
+        phase,
+        dataclasses.replace(gain, values=np.clip(gain.values, sizes.min(), sizes.max())),
+    )
 
 
 def _mean(findings: list[Findings], name: str) -> float:
@@ -79,8 +101,8 @@ def _turns(positions: Array, delays: Array, phases: Array) -> Array:
     return phasors(delays, positions) * np.exp(2j * np.pi * phases)[:, None]
 
 
-def _register(pilots: Pilots, axis: Axis) -> tuple[Array, Array, Array]:
-    """One response for all rows, and the delay and phase (in turns) that best match each row to it."""
+def _register(pilots: Pilots, axis: Axis) -> tuple[Array, Array]:
+    """One response for all rows, and the delay that best matches each row to it."""
     x, weights, matched = axis.positions, np.square(pilots.amplitudes), pilots.values * pilots.amplitudes
     bands = np.count_nonzero(weights, axis=1) / len(x)  # each row's alias period
     first = int(np.argmax(bands))
@@ -99,7 +121,7 @@ def _register(pilots: Pilots, axis: Axis) -> tuple[Array, Array, Array]:
     )
 
     def average(sums: Array, totals: Array) -> Array:
-        if band > 0.7:
+        if band > 0.7 or len(x) < 4:
             return sums / np.maximum(totals, 1e-300)
         # Rows on different columns are tied to one another by the response's smoothness alone.
         return carrier * _low_pass(x, sums * carrier.conj(), totals, 0.4 * band)
@@ -121,7 +143,7 @@ def _register(pilots: Pilots, axis: Axis) -> tuple[Array, Array, Array]:
             delays += np.clip(move, -0.2 / axis.span, 0.2 / axis.span)
         phases = np.angle((cells * phasors(-delays, x)).sum(axis=1)) / (2 * np.pi)
         template = average((matched * _turns(x, delays, phases).conj()).sum(axis=0), weights.sum(axis=0))
-    return template, delays, phases
+    return template, delays
 
 
 def _low_pass(x: Array, sums: Array, weights: Array, cutoff: float) -> Array:
@@ -145,43 +167,4 @@ def _unwrapped(gains: Array, times: Array) -> Array:
     expected = np.angle(steps[is_usual].sum()) * gaps / gaps[is_usual].mean()
     return np.cumsum(np.r_[np.angle(gains[0]), expected + np.angle(steps * np.exp(-1j * expected))]) / (
         2 * np.pi
-    )
-
-
-def _track(times: Array, rows: Array, measured: Array, variances: Array) -> tuple[Array, float, float]:
-    """Smooth measurements on some rows as a drift plus a random walk, whose pace has maximum likelihood.
-
-    Returns the value on every row, the drift, and what the walk adds to minus the log-likelihood.
-    """
-    steps, gaps = np.diff(measured), np.diff(times[rows])
-    variances = np.clip(variances, 1e-6 * median(variances), 1e6 * median(variances))
-    largest = (steps @ steps + median(variances)) / gaps.sum()
-    paces = np.r_[0, largest * 0.3 ** np.arange(8)]
-    options = []
-    for pace in paces:
-        # The steps between measurements have a tridiagonal covariance.
-        bands = [pace * gaps + variances[1:] + variances[:-1], -variances[1:]]
-        factor = scipy.linalg.cholesky_banded(bands, lower=True, check_finite=False)
-        by_steps, by_gaps = scipy.linalg.cho_solve_banded(
-            (factor, True), np.c_[steps, gaps], check_finite=False
-        ).T
-        information = gaps @ by_gaps
-        drift = gaps @ by_steps / information
-        drift *= 1 - 1 / max(drift**2 * information, 1)  # to zero, where it is within its own error
-        weights = by_steps - drift * by_gaps
-        volume = np.log(factor[0]).sum()
-        options.append(
-            (
-                volume + weights @ (steps - drift * gaps) / 2 + (pace > 0),
-                volume + pace * (gaps @ weights**2) / 2,
-                drift,
-                weights,
-            )
-        )
-    _, cost, drift, weights = min(options, key=lambda option: option[0])
-    smoothed = measured + variances * np.diff(weights, prepend=0, append=0)
-    return (
-        np.interp(times, times[rows], smoothed - drift * times[rows]) + drift * times,
-        drift,
-        cost - options[0][1],
     )

@@ -30,6 +30,12 @@ def smooth(values: Array, width: float) -> Array:
     return np.convolve(wrapped, np.full(2 * half + 1, 1 / (2 * half + 1)), "valid")
 
 
+def noise_quantile(n_values: float, deviations: float) -> float:
+    """The mean power of `n_values` samples of unit noise that is as rare as so many standard deviations."""
+    variance = 1 / (9 * n_values)  # of its cube root, which is nearly normal
+    return (1 - variance + deviations * variance**0.5) ** 3
+
+
 class Bins:
     """Evenly spaced rates over one alias period from about `start`, with one of them on `peak`."""
 
@@ -87,8 +93,7 @@ def _significant(levels: Array, n_snapshots: float, bins_per_cell: float) -> Arr
         width = n_cells * bins_per_cell
         if n_cells > 1 and width > len(levels) / 2:
             break
-        variance = 1 / (9 * n_snapshots * n_cells)  # of a gamma variable's cube root (Wilson and Hilferty)
-        threshold = (1 - variance + _SIGNIFICANCE * np.sqrt(variance)) ** 3
+        threshold = noise_quantile(n_snapshots * n_cells, _SIGNIFICANCE)
         kept |= smooth((smooth(levels, width - 0.9) > threshold).astype(float), width + 0.1) > 0
         levels = np.minimum(levels, threshold)  # a strong line says nothing about its neighbours
     return kept
@@ -146,3 +151,22 @@ def narrow_spectrum(
                 Spectrum(rates, power * _SHARES) if costs.argmin() else Spectrum(rates[:1], np.array([power]))
             )
     return best
+
+
+def predictable_shares(basis: Basis) -> Array | float:
+    """The share of each line's power that stands above a weak, flat floor over the whole alias period.
+
+    Such a floor is a jitter from row to row. To interpolate it would double its error between the pilots.
+    """
+    axis, rates, powers = basis.axis, basis.spectrum.rates, basis.spectrum.powers
+    if axis.span < 24:
+        return 1.0
+    places = np.round((rates - rates[powers.argmax()]) * axis.n_bins).astype(int) % axis.n_bins
+    density = np.bincount(places, powers, axis.n_bins)
+    far_bands = density.reshape(12, -1).mean(axis=1)[3:9].reshape(3, 2).mean(axis=1)
+    floor = far_bands.mean()
+    if far_bands.min() <= floor / 3 or floor > 0.1 * density.mean():
+        return 1.0
+    # Wide averages tell the floor's own ripple from a slope; the narrow one protects the main lobe.
+    level = np.maximum(smooth(np.minimum(density, 10 * floor), axis.n_bins / 10), density / 3)
+    return 1 - floor / np.maximum(level[places], floor)

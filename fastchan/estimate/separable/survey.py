@@ -10,7 +10,7 @@ import numpy as np
 
 from fastchan.estimate.separable.bases import abs2, energy, phasors, product
 from fastchan.estimate.separable.pilots import Array, Axis
-from fastchan.estimate.separable.spectra import Bins, smooth
+from fastchan.estimate.separable.spectra import Bins, noise_quantile, smooth
 
 
 @dataclass(frozen=True)
@@ -26,19 +26,21 @@ def survey(values: Array, amplitudes: Array, axes: tuple[Axis, Axis], least_nois
     time, frequency = axes
     count = np.count_nonzero(amplitudes)
     matched = values * amplitudes
+    if energy(values - matched.sum() * amplitudes) <= least_noise * count:
+        return Guess(least_noise, np.zeros(2))
     taper = np.outer(time.taper, frequency.taper)
     taper /= np.sqrt(energy(amplitudes * taper))
 
     shifts, delays = ((np.arange(axis.n_bins) - axis.n_bins // 2) / axis.n_bins for axis in axes)
     tables = phasors(shifts, time.positions, np.complex64), phasors(delays, frequency.positions, np.complex64)
     tapered = _periodogram(matched * taper, *tables)
-    noise = max(min(_noise_level(tapered), 1 / count), least_noise)
+    noise = max(min(_noise_level(tapered, axes), 1 / count), least_noise)
 
     # A staggered pattern gives each path ghosts as strong as itself. The factor prefers the one nearest to
     # no shift and no delay; the term keeps a peak of the noise from winning far from there.
-    merit = _periodogram(matched, *tables) * np.outer(
-        np.exp(-1.2 * abs(shifts)) / noise, np.exp(-abs(delays))
-    )
+    merit = _periodogram(matched, *tables) / noise
+    chance = np.minimum(merit, np.log(count) + 2)
+    merit = chance + (merit - chance) * np.outer(np.exp(-5 * abs(shifts)), np.exp(-4 * abs(delays)))
     merit -= 2 * np.log(abs(shifts) + 0.03)[:, None] + 2 * np.log(abs(delays - 0.03) + 0.06)
     i, j = np.unravel_index(merit.argmax(), merit.shape)
     peak = _climb(matched, axes, np.array([shifts[i], delays[j]]))
@@ -47,7 +49,7 @@ def survey(values: Array, amplitudes: Array, axes: tuple[Axis, Axis], least_nois
         return Guess(least_noise, peak)
 
     strong = np.where(tapered > 4 * noise, tapered, 1e-9 * tapered) + 1e-30
-    strong = strong * np.outer(_nearness(shifts, peak[0]), _nearness(delays, peak[1]))
+    strong = strong * _nearness(shifts, delays, peak)
     strong /= strong.sum()
     starts = np.array([
         _window_start(time, tapered @ strong.sum(axis=0), noise, peak[0]),
@@ -62,9 +64,9 @@ def survey(values: Array, amplitudes: Array, axes: tuple[Axis, Axis], least_nois
     tapered = _periodogram(rest * amplitudes * taper, bins[0].table, bins[1].table)
     left = energy(rest)
     # The guess at the noise stays high: it is safe to lower it as the spectra take shape, but not before.
-    noise = max(min(_noise_level(tapered), left / (count - 1)), 0.01 * left / count, least_noise)
+    noise = max(min(_noise_level(tapered, axes), left / (count - 1)), 0.01 * left / count, least_noise)
     powers = np.where(tapered > (np.log(count) + 1) * noise, tapered - noise, 0)
-    powers = powers * np.outer(_nearness(bins[0].rates, peak[0]), _nearness(bins[1].rates, peak[1]))
+    powers = powers * _nearness(bins[0].rates, bins[1].rates, peak)
     powers *= max(left - noise * count, 0.1 * left) / (powers.sum() or 1)
     powers[bins[0].peak, bins[1].peak] += max(abs(gain) ** 2, least_noise)
     return Guess(noise, peak, bins, (powers.sum(axis=1), powers.sum(axis=0)))
@@ -75,15 +77,27 @@ def _periodogram(cells: Array, time_table: Array, frequency_table: Array) -> Arr
     return abs2(product(time_table, by_delay.T, np.complex64))
 
 
-def _noise_level(periodogram: Array) -> float:
-    """From the lower quartile, which paths leave alone even where they fill most of the plane."""
+def _noise_level(periodogram: Array, axes: tuple[Axis, Axis]) -> float:
+    """From the lower quartile or, where paths fill most of the plane, from the quietest band."""
     sample = periodogram[::2, ::2].ravel()
-    return float(np.partition(sample, len(sample) // 4)[len(sample) // 4] / np.log(4 / 3))
+    level = np.partition(sample, len(sample) // 4)[len(sample) // 4] / np.log(4 / 3)
+    for index, axis in enumerate(axes):
+        if axis.span > 4:
+            width = max(axis.bins_per_cell, axis.n_bins / 12)
+            n_values = width / axis.bins_per_cell * max(axes[1 - index].span / 2, 1)
+            quietest = smooth(periodogram.mean(axis=1 - index), width).min()
+            level = min(level, quietest / noise_quantile(n_values, -1.3))
+    return float(level)
 
 
-def _nearness(rates: Array, peak: float) -> Array:
-    """A window around the peak, which starts the ghosts so weak that the true paths explain them away."""
-    return np.exp(-0.5 * (((rates - peak + 0.5) % 1 - 0.5) / 0.15) ** 2)
+def _nearness(shifts: Array, delays: Array, peak: Array) -> Array:
+    """A window that starts the ghosts so weak that the true paths explain them away.
+
+    The other paths are expected a little later than the peak, and with shifts nearer to zero.
+    """
+    in_time = ((shifts - peak[0] / 2 + 0.5) % 1 - 0.5) / 0.2
+    in_frequency = ((delays - peak[1] + 0.46) % 1 - 0.5) / 0.14
+    return np.outer(np.exp(-0.5 * in_time**2), np.exp(-0.5 * in_frequency**2))
 
 
 def _climb(matched: Array, axes: tuple[Axis, Axis], start: Array) -> Array:
@@ -122,24 +136,25 @@ def _remove_path(
 
 
 def _window_start(axis: Axis, periodogram: Array, noise: float, peak: float) -> float:
-    """Where to cut the circle of aliases open.
-
-    The cut lies in a gap of the spectrum. It keeps the band narrow, with the Doppler shifts around zero,
-    or the first delay near zero.
-    """
+    """Where to cut the circle of aliases open: in a gap of the spectrum, and where physics expects one."""
     n_bins = axis.n_bins
+    if n_bins == 1:
+        return -0.5
     level = smooth(periodogram, max(2 * axis.bins_per_cell, n_bins / 24))
-    occupied = level > max(2 * noise, 2 * level.min(), 3e-3 * level.max())
+    floor = max(noise * noise_quantile(max(2, axis.span / 24), 3), 3e-3 * level.max())
+    if not axis.is_delay:  # Doppler shifts lie around zero
+        ends = np.arange(n_bins) / n_bins
+        costs = np.log(np.roll(level, n_bins // 2) + floor) + 30 * (ends - 0.5) ** 2
+        return float(ends[costs.argmin()] - 1)
+
+    # Delays begin near zero, and lie close together.
+    occupied = level > max(floor, 2 * level.min())
     if occupied.all() or not occupied.any():
-        return peak - 0.5 if periodogram.max() > 8 * noise else min(peak, -0.4 if axis.is_delay else -0.5)
+        return min(peak - 0.1, -0.3)
     firsts = np.flatnonzero(occupied & ~np.roll(occupied, 1))
     lasts = np.flatnonzero(occupied & ~np.roll(occupied, -1))
     widths = ((lasts - firsts[:, None]) % n_bins).max(axis=1) / n_bins
     edges = firsts / n_bins - 0.5 + np.array([[-1], [0], [1]])
-    if axis.is_delay:
-        blur = np.minimum(widths / 2, 1 / 48 + 1.5 / axis.span)
-        costs = widths + abs(edges + blur)
-    else:
-        costs = widths / 2 + abs(edges + widths / 2)
+    costs = widths + abs(edges + np.minimum(widths / 2, 1 / 48 + 1.5 / axis.span))
     turn, best = np.unravel_index(costs.argmin(), costs.shape)
-    return float(edges[turn, best] - (1 - widths[best]) * (0.4 if axis.is_delay else 0.5))
+    return float(edges[turn, best] - (1 - widths[best]) / 3)

@@ -3,10 +3,9 @@
 import numpy as np
 
 from fastchan.estimate.separable.patch import Findings, TooWideError, fit_patch
-from fastchan.estimate.separable.pilots import Array, Pilots
+from fastchan.estimate.separable.pilots import MAX_SPAN, Array, Pilots
 
 # In steps of the pilots' spacing.
-_MAX_SPAN = 520
 _OVERLAP = 32
 _GAP = 32
 
@@ -16,11 +15,11 @@ def fit_tiles(pilots: Pilots, out: Array) -> list[Findings]:
     for axis in (0, 1):
         places = pilots.coordinates[axis][pilots.lines[axis]]
         places = (places - places[0]) / pilots.step(axis)
-        if places[-1] > _MAX_SPAN:
+        if places[-1] > MAX_SPAN:
             gaps = np.flatnonzero(np.diff(places) > _GAP) + 1
             if len(gaps):
                 return _blend(pilots, out, axis, gaps, gaps)
-            return _split(pilots, out, axis, int(places[-1] / (_MAX_SPAN - _OVERLAP)) + 1)
+            return _split(pilots, out, axis, int(places[-1] / (MAX_SPAN - _OVERLAP)) + 1)
     try:
         return [fit_patch(pilots, out)]
     except TooWideError as error:
@@ -39,18 +38,18 @@ def _blend(pilots: Pilots, out: Array, axis: int, starts: Array, stops: Array) -
     """Fit tiles, and fade each into the next. Tiles k and k + 1 share the lines starts[k]:stops[k]."""
     lines, coordinates = pilots.lines[axis], pilots.coordinates[axis]
     target = out if axis == 0 else out.T
-    findings, done = [], 0
+    findings, done, share_pilots = [], 0, starts[0] < stops[0]
     for start, stop in zip([0, *(lines[starts - 1] + 1)], [*lines[stops], len(coordinates)], strict=True):
         tile = pilots.crop(axis, start, stop)
         earlier = target[start:done].copy()
-        if axis == 0 and start < done and 2 * len(tile.lines[1]) < len(pilots.lines[1]):
+        if axis == 0 and share_pilots and done and 2 * len(tile.lines[1]) < len(pilots.lines[1]):
             tile = _with_training(tile, pilots.lines[1], earlier[0])
         findings += fit_tiles(tile, out[start:stop] if axis == 0 else out[:, start:stop])
         if start < done:
             share = (coordinates[start:done] - coordinates[start - 1]) / (
                 coordinates[done] - coordinates[start - 1]
             )
-            if starts[0] < stops[0]:  # both tiles have pilots here, and each is poor near its own edge
+            if share_pilots:  # each tile is poor near its own edge
                 share = np.clip(2 * share - 0.5, 0, 1)
             target[start:done] += (1 - share[:, None]) * (earlier - target[start:done])
         done = stop
