@@ -90,13 +90,10 @@ def estimate_conditions(
 
     level = float(np.mean(np.abs(grid) ** 2))  # the unit of power from here on
     grid /= np.sqrt(level)
-    gains = 1 / (powers.mean() + _RATIOS)  # the signal power that goes with each ratio
-    noises = gains * _RATIOS
-    if noise_var is not None:
-        # Only a lower limit: whatever else disturbs the cells must not be taken for Doppler.
-        noises = np.maximum(noises, min(noise_var / level, 1.0))
-        if signal_power is None:
-            signal_power = max(level - noise_var, 0.01 * level) / float(powers.mean())
+    # A known noise_var is only a lower limit: whatever else disturbs the cells must not pass for Doppler.
+    noises = np.maximum(_RATIOS / (powers.mean() + _RATIOS), min((noise_var or 0) / level, 0.99))
+    # The fit needs the power that these samples met, even if the mean is known: a slow channel may be faded.
+    gains, median = (1 - noises) / powers.mean(), 0
     if doppler is None or noise_var is None:
         taps = advance + np.arange(int(delays.min()) - _TIMING_ERROR, int(delays.max()) + _TIMING_ERROR + 2)
         groups = [*_null_groups(grid, powers), *_pilot_groups(grid, pilots, powers, starts, taps)]
@@ -113,8 +110,7 @@ def estimate_conditions(
             doppler = min(shift * spacing, frame.sample_rate / 2)
         high, median = (_quantile(posterior.sum(axis=0), share) for share in (_QUANTILE, 0.5))
         noise_var = level * float(noises[high]) if noise_var is None else noise_var
-        signal_power = level * float(gains[median]) if signal_power is None else signal_power
-    assert signal_power is not None
+    signal_power = level * float(gains[median]) if signal_power is None else signal_power
     return Conditions(doppler, noise_var, signal_power)
 
 
