@@ -41,9 +41,9 @@ class BandedEqualizer(GivenTapsEqualizer):
 
     >>> frame = OfdmFrame(np.zeros(64), np.ones(64, bool), n_cp=0, sample_rate=1.0)
     >>> taps = np.exp(2j * np.pi * 0.7 * np.arange(64) / 64)[:, None]  # a shift of 0.7 subcarriers
-    >>> data = 1j ** (np.arange(64) ** 2 // 3)
+    >>> data = np.random.default_rng(0).choice([1, 1j, -1, -1j], 64)
     >>> result = BandedEqualizer(frame, n_taps=1, noise_var=0.0)(taps[:, 0] * frame.modulate(data), taps)
-    >>> bool(np.abs(result.symbols - data).max() < 0.1)
+    >>> np.array_equal(result.symbols.round(), data)
     True
     """
 
@@ -66,7 +66,8 @@ class BandedEqualizer(GivenTapsEqualizer):
         band = min(9, widest) if band is None else _checks.integer("band", band, at_most=widest)
         if (size := frame.n_fft * (self._n_taps + 2 * band + 1) * len(rows)) > MAX_SIZE:
             raise ValueError(
-                f"n_fft x (n_taps + 2 band + 1) x the frame's different symbols is {size}; the limit is {MAX_SIZE}"
+                f"n_fft x (n_taps + 2 band + 1) x the frame's different symbols is {size}; "
+                f"the limit is {MAX_SIZE}"
             )
         if regularization is None:
             regularization = 1e-4 if repaired else 3e-4

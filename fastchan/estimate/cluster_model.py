@@ -18,7 +18,7 @@ from fastchan.kernels.interference import data_covariance, interference_scratch,
 from fastchan.kernels.lanes import new_scratch
 from fastchan.kernels.mean_interference import mean_covariance_arguments, mean_data_covariance
 
-Matrix: TypeAlias = NDArray[np.complex128]
+Matrix: TypeAlias = NDArray[Any]  # complex
 
 #: Added to R_n, relative to the signal, so that it can be factored without noise or with zeros in the window.
 _LEAST_NOISE = 1e-12
@@ -43,7 +43,7 @@ def cluster_depths(pilots: NDArray[Any], data_mask: NDArray[np.bool_]) -> tuple[
 
 
 class ClusterModel:
-    """The model for the subcarriers `bins`. `n` is everywhere the number of leading ones that are observed."""
+    """The model for the subcarriers `bins`. Everywhere, the first `n` of them are observed."""
 
     def __init__(
         self,
@@ -72,7 +72,7 @@ class ClusterModel:
         spread[:, self.bins[: weights.shape[1]]] = weights
         return np.fft.fft(spread, norm="ortho") * self.window
 
-    def best_fit(self, taps: Floats) -> Floats:
+    def best_fit(self, taps: Floats) -> NDArray[Any]:
         """The coefficients that fit columns of taps best after the window."""
         return np.linalg.lstsq(self.windowed, self.window[:, None] * taps)[0]
 
@@ -80,7 +80,7 @@ class ClusterModel:
         left = self.window[:, None] * modes - self.windowed @ self.best_fit(modes)
         return float(np.sum(left**2) / len(modes))
 
-    def prior_root(self, modes: Floats) -> Floats:
+    def prior_root(self, modes: Floats) -> NDArray[Any]:
         """S with S S^T = R_h of (33) and (34)."""
         return np.kron(self.best_fit(modes), np.diag(np.sqrt(self.powers)))
 
@@ -98,7 +98,7 @@ class ClusterModel:
 
     def mean_disturbance(self, modes: Floats, noise_var: float, n: int) -> Matrix:
         """R_d + R_n."""
-        fitted = self.windowed @ np.linalg.qr(self.best_fit(modes).T, mode="r").T
+        fitted = self.windowed @ np.transpose(np.linalg.qr(self.best_fit(modes).T, mode="r"))
         arguments = mean_covariance_arguments(fitted, self.data_mask, self.bins[:n], np.complex128)
         mean_data_covariance(*arguments.values())
         return arguments["out"] + self.noise_covariance(noise_var, n)
@@ -134,7 +134,7 @@ class ClusterModel:
     def mse(
         self, method: str, modes: Floats, noise_var: float, counts: list[int], channels: Matrix
     ) -> Floats:
-        """(20), (22) or (25), over n_fft, at each number of observed subcarriers. (25) averages `channels`."""
+        """(20), (22) or (25), over n_fft, at each count of observed bins. (25) averages `channels`."""
         n = max(counts)
         if method == "blue":
             mean = sum(self.blue_covariances(h, noise_var, counts) for h in channels) / len(channels)

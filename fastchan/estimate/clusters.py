@@ -135,8 +135,8 @@ class ClusterEstimator:
             if margin not in margins:
                 allowed = f"from {margins[0]} to {margins[-1]}, or 'all'" if margins else "'all'"
                 raise ValueError(
-                    f"margin is {margin}, but must be {allowed}: a larger one observes fewer subcarriers than "
-                    f"the {n_unknowns} unknowns ({sizes}), and a smaller one more than n_fft"
+                    f"margin is {margin}, but must be {allowed}: a larger one observes fewer subcarriers "
+                    f"than the {n_unknowns} unknowns ({sizes}), and a smaller one more than n_fft"
                 )
         elif margin == "best":
             candidates = [*reversed(margins), "all"]
@@ -262,8 +262,8 @@ def _checked_schedule(frame: OfdmFrame) -> Schedule:
     schedule = Schedule(frame)
     if len(schedule.rows) > 1:
         raise ValueError(
-            f"frame has {len(schedule.rows)} different symbols, but ClusterEstimator needs the same pilots and "
-            "data cells in all; BemReceiver takes any frame"
+            f"frame has {len(schedule.rows)} different symbols, but ClusterEstimator needs the same pilots "
+            "and data cells in all; BemReceiver takes any frame"
         )
     if not 1e-6 <= (largest := np.abs(frame.pilots).max()) <= 1e6:
         raise ValueError(f"frame's largest pilot is {largest:g}; beside unit data it must be 1e-6 to 1e6")

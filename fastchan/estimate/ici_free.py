@@ -46,7 +46,7 @@ class IciFreeEstimator:
         noise_var: Per complex sample; may be 0.
         doppler: In hertz; by default the profile's own. Too high costs far less than too low.
         signal_power: The channel's mean power gain.
-        n_symbols: By default what `LegendreSize.search` gives.
+        n_symbols: By default what `LegendreSize.search` gives, or fewer if that is past the limits.
         n_basis: By default the fewest that leave at most 1e-8 of the taps' power unmodelled.
         dtype: complex128 or complex64.
 
@@ -79,7 +79,7 @@ class IciFreeEstimator:
         self._noise_var, self._scale = _checks.levels(noise_var, signal_power)
         self._length = length = frame.n_cp + frame.n_fft
         if n_symbols is None:
-            n_symbols = LegendreSize.search(frame, n_taps=self.n_taps, doppler=self._doppler).n_symbols
+            n_symbols = _default_group(frame, self.n_taps, self._doppler)
         self._n_symbols = _checks.integer("n_symbols", n_symbols, at_least=1)
         if (span := self._n_symbols * length) > MAX_SAMPLES:
             raise ValueError(f"n_symbols={n_symbols} span {span} samples, and the limit is {MAX_SAMPLES}")
@@ -108,31 +108,36 @@ class IciFreeEstimator:
         )
         self._basis = local.astype(parts)
         self._to_local = (local.T @ self._by_symbol(self._polynomials)[:, frame.n_cp :]).astype(parts)
-        cycles = self._doppler * length / frame.sample_rate
-        if cycles > 0.5:
+        self._warn_if_too_fast()
+
+    def _warn_if_too_fast(self) -> None:
+        bursts = self._frame.sample_rate / self._length
+        if self._doppler > bursts / 2:
             _checks.warn(
-                f"doppler is {self._doppler:g} Hz, but {frame.sample_rate / length:g} training bursts a second "
-                f"sample at most {frame.sample_rate / length / 2:g} Hz; expect an NMSE of {self.nmse_db:.1f} dB"
+                f"doppler is {self._doppler:g} Hz, but {bursts:.4g} training bursts a second sample at most "
+                f"{bursts / 2:.4g} Hz; expect an NMSE of {self.nmse_db:.1f} dB"
             )
-        else:
-            setup = f"{n_observed} training samples for {self.n_basis} x {self.n_taps} unknowns"
-            warn_if_poor(
-                self._whole.nmse,
-                self._noise_var * frame.pilot_spacing,
-                f"{setup} at {cycles:.3g} Doppler cycles a symbol",
-            )
+            return
+        warn_if_poor(
+            self._whole.nmse,
+            self._noise_var,
+            f"{self._whole.weights.shape[1]} training samples for {self.n_basis} x {self.n_taps} unknowns at "
+            f"{self._doppler / bursts:.3g} Doppler cycles a symbol",
+        )
 
     def _by_symbol(self, functions: NDArray[Any]) -> NDArray[Any]:
         return functions.reshape(self._n_symbols, self._length, -1)
 
     def _regressors(self, functions: NDArray[Any], n_symbols: int) -> NDArray[Any]:
-        """Z of (47) over the first `n_symbols`, for any functions of time: (n_observed, n_functions, n_taps)."""
+        """Z of (47) for the first `n_symbols` and any functions: (n_observed, n_functions, n_taps)."""
         values = self._by_symbol(functions)[:n_symbols, self._clean, :, None] * self._delayed[:, None]
         return values.reshape(-1, *values.shape[2:])
 
     def _design(self, n_symbols: int) -> Design:
         # With R_c = S S^H, the estimate is S u, where u solves [Z S; sigma I] u = [y; 0] by least squares.
-        root = np.kron(np.linalg.qr(self._prior_root.T, mode="r").T, np.diag(np.sqrt(self._powers)))
+        root = np.kron(
+            np.transpose(np.linalg.qr(self._prior_root.T, mode="r")), np.diag(np.sqrt(self._powers))
+        )
         sigma = np.sqrt(self._noise_var + self._model_error + (8 * np.finfo(self._dtype).eps) ** 2)
         regressors = self._regressors(self._polynomials, n_symbols).reshape(-1, len(root)) @ root
         q, r = np.linalg.qr(np.vstack([regressors, sigma * np.eye(root.shape[1])]))
@@ -201,6 +206,15 @@ class IciFreeEstimator:
         if not np.isfinite(local).all():
             raise ValueError(f"samples are too large to estimate from in {self._dtype}")
         return local.view(self._dtype).reshape(*batch, n_groups * size, self._basis.shape[1], self.n_taps)
+
+
+def _default_group(frame: IciFreeFrame, n_taps: int, doppler: float) -> int:
+    size = LegendreSize.search(frame, n_taps=n_taps, doppler=doppler)
+    while size.n_symbols > 1 and (
+        size.n_basis * n_taps > min(MAX_UNKNOWNS, MAX_WEIGHTS / (size.n_symbols * len(frame.training)))
+    ):
+        size = LegendreSize.search(frame, n_taps=n_taps, doppler=doppler, max_symbols=3 * size.n_symbols // 4)
+    return size.n_symbols
 
 
 def _polynomials(modes: NDArray[np.float64], n_basis: int | None) -> NDArray[np.float64]:

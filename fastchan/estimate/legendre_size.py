@@ -93,7 +93,7 @@ class LegendreSize:
 
     @classmethod
     def preset(cls, doppler: float, case: str) -> "LegendreSize":
-        """A row of the paper's Table III: `doppler` is 0.02 or 0.08 subcarrier spacings, `case` I, II or III."""
+        """A row of Table III: `doppler` is 0.02 or 0.08 subcarrier spacings, and `case` I, II or III."""
         cases = _PRESETS.get(round(_checks.number("doppler", doppler), 6), {})
         if case not in cases:
             raise ValueError(

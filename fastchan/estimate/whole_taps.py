@@ -20,8 +20,8 @@ def tap_powers(profile: Profile, sample_rate: float, limit: int, reason: str) ->
         )
     if delays.max() >= limit:
         raise ValueError(
-            f"profile has a delay of {delays.max():.0f} samples, but delays must be under {limit} ({reason}); "
-            "delays and delay_spread are in seconds"
+            f"profile has a delay of {delays.max():.0f} samples, but delays must be under {limit} "
+            f"({reason}); delays and delay_spread are in seconds"
         )
     return np.bincount(delays.astype(int), profile.powers).astype(np.float64)
 

@@ -8,7 +8,9 @@ have the energy |s|^2 + |t|^2. With K = H^H H + v I, (67) is therefore (K + v U 
     (I + v U^T K^-1 U) t = U^T K^-1 H^H z,        s = K^-1 (H^H z - v U t).
 
 The first system is small, and its eigenvalues lie between 1 and the pilot spacing whatever the channel.
-Conjugate gradients solve it with one banded solve a step, and its residual bounds the symbols' error.
+Conjugate gradients solve it with one banded solve a step, and its residual bounds the symbols' error. It is
+nearly circulant, with the eigenvalues 1 + (spacing - 1) v / (|H|^2 + v) at the pilots' frequencies, which
+makes a preconditioner of two short FFTs.
 """
 
 from typing import Any, NamedTuple
@@ -43,7 +45,7 @@ from fastchan.kernels.simd import (
 )
 from fastchan.kernels.simd.loops import keep_rolled
 
-#: Each step cuts the error by (sqrt(spacing) - 1) / (sqrt(spacing) + 1) or more; most cut it far more.
+#: Far more than any channel was seen to need; two to four are usual.
 _MAX_STEPS = 200
 _TINY = 1e-30
 
@@ -53,6 +55,7 @@ class DetectorTables(NamedTuple):
 
     symbol: MmseTables  # its pilots and probes count from the end of the burst
     phases: NDArray[Any]  # (n_data,): what that shift does to each data bin
+    roots: NDArray[Any]  # (n_training,): those of `fft`
     shift: int  # the sample after the burst
     tolerance: float  # of the symbols' RMS error against (67)
 
@@ -75,7 +78,8 @@ def detector_tables(
         pilots=np.pad(training, (n_data, 0)).astype(dtype), probes=symbol.probes * n_data // n_fft
     )
     tolerance = max(tolerance, 64 * float(np.finfo(dtype).eps))
-    return DetectorTables(symbol, symbol.roots[symbol.bins * shift % n_fft], shift, tolerance)
+    phases, roots = symbol.roots[symbol.bins * shift % n_fft], symbol.roots[~data_mask]
+    return DetectorTables(symbol, phases, roots, shift, tolerance)
 
 
 @kernel(inner=True, inline=True)
@@ -137,36 +141,51 @@ def _class_sum(x: Pointer, n: int, n_classes: int) -> Vector:
     return value
 
 
+@kernel(inner=True, inline=True)
+def _preconditioner(spacing: int, n_classes: int, variances: Pointer, weights: Pointer) -> None:
+    """The small system's inverse eigenvalues, from plain OFDM's error variances beside each pilot."""
+    for c in range(n_classes):
+        below, above = variances[(c if c else n_classes) * (spacing - 1) - 1], variances[c * (spacing - 1)]
+        share = 0.5 * (below / (below + 1) + above / (above + 1))  # v / (|H|^2 + v)
+        weights[c] = 1 / (mul_add(spacing - 1, share, 1) * n_classes)
+
+
 @kernel(inner=True)
 def _correct(
-    band: Pointer, n: int, size: int, v: Vector, limit: float, s: Pointer, n_classes: int, work: Pointer
+    tables: DetectorTables, band: Pointer, size: int, v: Vector, weights: Pointer, s: Pointer, work: Pointer
 ) -> None:
-    """Take s from K^-1 H^H z to the solution, until each lane's squared residual is under `limit`."""
+    """Take s from K^-1 H^H z to the solution, until each lane's residual is within the tolerance."""
+    n, n_classes, roots = len(tables.phases), len(tables.roots), pointer(tables.roots)
     x, r, p, product = work, work + n, work + (n + n_classes), work + (n + 2 * n_classes)
-    left = splat(s, 0)
     for c in range(n_classes):
-        r[c] = p[c] = _class_sum(s + c, n, n_classes)
-        left += abs2(r[c])
+        r[c], p[c] = _class_sum(s + c, n, n_classes), splat(s, 0j)
+    weighted = splat(s, 1)
     for _ in range(_MAX_STEPS):
+        excess = splat(s, -n * tables.tolerance**2)
+        for c in range(n_classes):
+            excess += abs2(r[c])
+            x[c] = r[c]
         # A lane that is done stands still, so that its result doesn't depend on its neighbours.
-        is_active = minimum(maximum(left - limit, 0) * (1 / _TINY), 1)
+        is_active = minimum(maximum(excess, 0) * (1 / _TINY), 1)
         if total(is_active) == 0:
             break
+        spectrum, before, weighted = fft(x, product, n_classes, roots), weighted, splat(s, 0)
+        for c in range(n_classes):
+            weighted = mul_add(weights[c], abs2(spectrum[c]), weighted)
+            x[c] = conj(spectrum[c]) * weights[c]
+        direction, turn = fft(x, product, n_classes, roots), is_active * weighted / maximum(before, _TINY)
+        for c in range(n_classes):
+            p[c] = mul_add(turn, p[c], conj(direction[c]))
         _solve_spread(band, n, size, p, n_classes, x)
         curvature = splat(s, 0)
         for c in range(n_classes):
             product[c] = mul_add(v, _class_sum(x + c, n, n_classes), p[c])
             curvature += real(conj(p[c]) * product[c])
-        step = is_active * left / maximum(curvature, _TINY)
+        step = is_active * weighted / maximum(curvature, _TINY)
         for j in range(n):
             s[j] = mul_sub(step * v, x[j], s[j])
-        before, left = left, splat(s, 0)
         for c in range(n_classes):
             r[c] = mul_sub(step, product[c], r[c])
-            left += abs2(r[c])
-        turn = is_active * left / maximum(before, _TINY)
-        for c in range(n_classes):
-            p[c] = mul_add(turn, p[c], r[c])
 
 
 @kernel(inner=True, inline=True)
@@ -219,8 +238,8 @@ def detect_ici_free(
         raise ValueError("the channel, basis and tables disagree")
     if not n_taps <= n_classes <= n_data or n_data % n_classes or not 0 <= tables.shift < n_fft:
         raise ValueError("the detector's tables have impossible sizes")
-    if not len(starts) == len(channel_starts) == len(places):
-        raise ValueError("the jobs disagree")
+    if not len(starts) == len(channel_starts) == len(places) or len(tables.roots) != n_classes:
+        raise ValueError("the jobs or the tables disagree")
     if scratch.size < lanes * detector_scratch(tables, n_basis):
         raise ValueError("the scratch is too small")
     symbol_size, taps_size, coefficients_size = _sizes(tables, n_basis)
@@ -245,6 +264,7 @@ def detect_ici_free(
                 given = pointer(channel) + source * n_taps
                 to_lanes(given, rows, count, 2 * n_taps, 2 * n * n_taps, scale, taps + target * n_taps)
         v = _bias(cells, taps, small, gains, as_vectors(work))
+        _preconditioner(n_fft // n_classes, n_classes, as_vectors(work), gains + n_data)
         _add_burst_loss(n_fft // n_classes, n_data, gains, as_vectors(work))
         from_lanes(work, n_data, pointer(variances), outputs, count, 1)
 
@@ -252,7 +272,7 @@ def detect_ici_free(
         _normal_equations(taps, s, n_data, n_taps, v)
         eliminate(taps, n_data, n_taps, s, 1, v)
         substitute(taps, n_data, n_taps, s)
-        _correct(taps, n_data, n_taps, v, n_data * tables.tolerance**2, s, n_classes, work)
+        _correct(tables, taps, n_taps, v, gains + n_data, s, work)
         for c in range(n_classes):
             s[n_data + c] = -_class_sum(s + c, n_data, n_classes)
         spectrum = fft(s, work, n_fft, pointer(cells.roots))

@@ -37,7 +37,8 @@ def bem_bound_db(
 
     >>> import fastchan as fc
     >>> from fastchan.modem.ici_free import IciFreeFrame
-    >>> frame, profile = IciFreeFrame(n_cp=4, sample_rate=1024.0), fc.Profile.named("Senol", sample_rate=1024.0)
+    >>> frame = IciFreeFrame(n_cp=4, sample_rate=1024.0)
+    >>> profile = fc.Profile.named("Senol", sample_rate=1024.0)
     >>> round(bem_bound_db(IciFreeEstimator(frame, profile, doppler=0.08, noise_var=0.01)), 1)
     -27.3
     """
@@ -57,7 +58,7 @@ def bem_bound_db(
         )
     n_draws, rng = _checks.integer("n_draws", n_draws, at_least=1, at_most=MAX_DRAWS), _checks.generator(rng)
     model, n = estimator._model, len(estimator.bins)
-    n_data = np.count_nonzero(model.data_mask)
+    n_data = int(model.data_mask.sum())
     if (size := estimator.n_basis * n_data * max(n, n_data)) > MAX_SIZE:
         raise ValueError(f"the bound needs {size} entries for this estimator, and the limit is {MAX_SIZE}")
     if (rank := model.rank(n)) < model.p.shape[1]:

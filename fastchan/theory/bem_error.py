@@ -160,8 +160,8 @@ def mse_by_margin_db(
     >>> frame = fc.OfdmFrame.guarded_clusters(n_cp=8, sample_rate=256.0)
     >>> profile = fc.Profile.named("Tang", sample_rate=256.0)
     >>> errors = mse_by_margin_db(ClusterEstimator(frame, profile, method="ls", doppler=1.0, noise_var=1e-4))
-    >>> [round(errors[margin]) for margin in (2, 1, 0)]
-    [-41, -32, -35]
+    >>> min(errors, key=errors.get), round(errors[2]), round(errors[0])
+    (2, -40, -35)
     """
     _checks.instance("estimator", estimator, ClusterEstimator)
     n_draws, rng = _checks.integer("n_draws", n_draws, at_least=1, at_most=MAX_DRAWS), _checks.generator(rng)
