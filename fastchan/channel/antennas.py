@@ -10,6 +10,7 @@ from fastchan import _checks
 MAX_ANTENNAS = 1024
 
 _SLACK = 1e-3  # standards print their matrices to four decimals
+_MOST_GAIN = 30  # a specular wave that must be this much stronger before `root` is lost in rounding after it
 
 
 class Antennas:
@@ -35,7 +36,7 @@ class Antennas:
             )
         root = (vectors * np.sqrt(np.where(values > 1e-12, values, 0))) @ vectors.conj().T
         self.root = root / np.linalg.norm(root, axis=1, keepdims=True)
-        self._steering = np.exp(1j * np.angle(np.where(matrix[:, 0] == 0, 1, matrix[:, 0])))
+        self._steering = _steering(matrix)
 
     def _matrix(self, correlation: ArrayLike) -> NDArray[np.complex128]:
         given = _checks.complex_array(self._name, correlation, np.complex128, min_ndim=0)
@@ -57,10 +58,10 @@ class Antennas:
         if self.root is None:
             return np.ones(self.count)
         before = np.linalg.lstsq(self.root, self._steering, rcond=1e-4)[0]
-        if np.abs(self.root @ before - self._steering).max() > 10 * _SLACK:
+        if np.abs(self.root @ before - self._steering).max() > 10 * _SLACK or abs(before).max() > _MOST_GAIN:
             raise ValueError(
-                f"{self._name} is singular in a way that leaves no room for the profile's specular part, "
-                "which is equally strong at every antenna"
+                f"{self._name} is singular, or nearly, in a way that leaves no room for the profile's "
+                "specular part, which is equally strong at every antenna"
             )
         return before
 
@@ -72,3 +73,16 @@ class Antennas:
         with np.errstate(all="ignore"):  # the caller reports values that are not finite
             mixed = root @ values.reshape(*values.shape[: axis + 1], -1)
         return mixed.reshape(values.shape)
+
+
+def _steering(matrix: NDArray[np.complex128]) -> NDArray[np.complex128]:
+    """A specular wave at each antenna, which takes its phase from the earlier one that is most like it.
+
+    Weak entries are no guide: the signs of J0's side lobes are those of no plane wave.
+    """
+    wave = np.ones(len(matrix), complex)
+    for antenna in range(1, len(matrix)):
+        nearest = np.argmax(np.abs(matrix[antenna, :antenna]))
+        if entry := matrix[antenna, nearest]:
+            wave[antenna] = wave[nearest] * np.exp(1j * np.angle(entry))
+    return wave

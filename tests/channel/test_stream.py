@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import linalg, special
 
 from fastchan.channel import ClusterChannel, FadingChannel, Profile
 from fastchan.modem.ofdm import OfdmFrame
@@ -118,8 +119,20 @@ def test_correlated_antennas_over_a_long_call():
 def test_a_correlation_that_excludes_a_specular_wave_is_refused():
     directions = np.array([[1, 0], [0, 1], [0.6, 0.8]])
     assert make("flat", n_rx=3, rx_correlation=directions @ directions.T)([1]).shape == (3, 1)
-    with pytest.raises(ValueError, match="singular"):
-        make("Rician", n_rx=3, rx_correlation=directions @ directions.T)
+    for floor in (0, 1e-6):
+        with pytest.raises(ValueError, match="singular"):
+            make("Rician", n_rx=3, rx_correlation=directions @ directions.T + floor * np.eye(3))
+
+
+@pytest.mark.parametrize("turn", [0, 0.7])
+@pytest.mark.parametrize("spacing", [0.1, 0.15, 0.2, 0.25])
+def test_a_specular_part_crosses_a_dense_array_as_a_plane_wave(spacing, turn):
+    wave = np.exp(1j * turn * np.arange(8))
+    matrix = linalg.toeplitz(special.j0(2 * np.pi * spacing * np.arange(8)) * wave)
+    antennas = {"n_rx": 8, "n_tx": 8, "rx_correlation": matrix, "tx_correlation": matrix}
+    profile = Profile([0], [0], k_factor=np.inf, los_phase=0)
+    channel = FadingChannel(profile, doppler=0, sample_rate=1, dtype=np.complex64, **antennas)
+    np.testing.assert_allclose(channel.taps(1)[..., 0, 0], np.outer(wave, wave), atol=1e-3)
 
 
 def test_an_antenna_axis_exists_only_where_it_was_given():
