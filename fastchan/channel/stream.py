@@ -151,15 +151,15 @@ class Channel(ABC):
         *,
         start: int = 0,
         start_symbol: int = 0,
-        timing_offset: int | None = None,
+        timing_offset: int = 0,
     ) -> NDArray[Any]:
         """The true response (..., n_symbols, n_fft): the DFT of the taps' mean over each FFT window.
 
         The first prefix enters the channel at sample number `start`, and the receiver takes it to arrive
-        `timing_offset` samples later, by default `latency`. This is the diagonal of each symbol's channel
-        matrix if every tap lies from 0 to n_cp samples after that point; for a static channel it is then
-        `frame.demodulate(y, timing_offset=timing_offset)` over what was sent. Since fractional delays have
-        taps before `latency`, that takes `timing_offset=0` and a prefix of `n_taps - 1`.
+        `timing_offset` samples later: give what the receiver or `frame.demodulate` was given. This is the
+        diagonal of each symbol's channel matrix if every tap lies from 0 to n_cp samples after that point;
+        for a static channel it is then the demodulated grid over what was sent. With `timing_offset=latency`
+        that is only nearly so, since fractional delays have taps before `latency`.
         """
         _checks.instance("frame", frame, OfdmFrame)
         if not math.isclose(frame.sample_rate, self._sample_rate, rel_tol=1e-9):
@@ -167,11 +167,7 @@ class Channel(ABC):
                 f"the frame's sample_rate is {frame.sample_rate:g} Hz, "
                 f"but the channel's is {self._sample_rate:g} Hz"
             )
-        offset = (
-            self.latency
-            if timing_offset is None
-            else _checks.integer("timing_offset", timing_offset, at_most=2**60)
-        )
+        offset = _checks.integer("timing_offset", timing_offset, at_most=2**60)
         engine, n_fft = self._engine, frame.n_fft
         lags = engine.filters.used_lags
         n_symbols, start = self._span(n_symbols, start, max(n_fft, lags.size), "n_symbols")

@@ -109,9 +109,7 @@ def test_true_response_of_a_static_channel_is_y_over_x():
     frame = frame_of(512, channel.n_taps - 1, 30.72e6)
     sent = np.exp(2j * np.pi * np.random.default_rng(0).random((3, 512)))
     received = frame.demodulate(channel(frame.modulate(sent.ravel())))
-    np.testing.assert_allclose(
-        channel.frequency_response(frame, 3, timing_offset=0), received / sent, atol=1e-10
-    )
+    np.testing.assert_allclose(channel.frequency_response(frame, 3), received / sent, atol=1e-10)
 
 
 def test_true_response_is_the_diagonal_of_the_channel_matrix():
@@ -126,8 +124,8 @@ def test_true_response_is_the_diagonal_of_the_channel_matrix():
         np.testing.assert_allclose(grid[..., subcarrier], response[..., subcarrier], atol=1e-10)
 
 
-def test_true_response_leaves_out_the_latency():
-    frame = frame_of(64, 16, 1.0)
-    response = FadingChannel(specular([1.5]), doppler=0, sample_rate=1).frequency_response(frame, 1)[0]
+def test_timing_offset_takes_the_latency_out_of_the_true_response():
+    frame, channel = frame_of(64, 16, 1.0), FadingChannel(specular([1.5]), doppler=0, sample_rate=1)
+    response = channel.frequency_response(frame, 1, timing_offset=channel.latency)[0]
     used = abs(frame.frequencies) < 0.4
     np.testing.assert_allclose(response[used], np.exp(-2j * np.pi * 1.5 * frame.frequencies[used]), atol=5e-3)
