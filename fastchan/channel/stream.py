@@ -128,7 +128,8 @@ class Channel(ABC):
     def flush(self) -> NDArray[Any]:
         """The tail: the `n_taps - 1` samples that are still on their way.
 
-        It is the output for that many zeros, so a further call starts a new burst in the same fading.
+        It is the output for that many zeros, and `position` moves on by as many. A further call starts a new
+        burst, free of echoes, while the fading goes on; only `reset()` replays it.
         """
         return self(np.zeros((*self._batch_shape, *self._tx.axis, self.n_taps - 1), self._dtype))
 

@@ -188,6 +188,15 @@ def test_reset_replays_or_draws_anew():
     assert not np.allclose(make(rng=None)(x), make(rng=None)(x))
 
 
+def test_after_a_flush_the_echoes_are_gone_and_the_fading_goes_on():
+    channel, x = make("Rician"), noise(200)
+    channel(x)
+    channel.flush()
+    assert channel.position == x.size + channel.n_taps - 1
+    taps = channel.taps(x.size, start=channel.position)
+    np.testing.assert_allclose(channel(x), convolve(taps, x), atol=1e-10)
+
+
 def test_reading_the_taps_leaves_the_stream_alone():
     channel, x = make(), noise(400)
     head = channel(x[:100])
