@@ -146,22 +146,22 @@ class Profile:
     @property
     def delays(self) -> Floats:
         """In seconds, in the order given."""
-        return _read_only(self._delays)
+        return _checks.read_only(self._delays)
 
     @property
     def powers(self) -> Floats:
         """Linear mean powers, which sum to 1."""
-        return _read_only(10 ** (self._powers_db / 10))
+        return _checks.read_only(10 ** (self._powers_db / 10))
 
     @property
     def powers_db(self) -> Floats:
         """`powers` in dB."""
-        return _read_only(self._powers_db)
+        return _checks.read_only(self._powers_db)
 
     @property
     def k_factors(self) -> Floats:
         """The linear Rice factor of each path."""
-        return _read_only(self._k_factors)
+        return _checks.read_only(self._k_factors)
 
     @property
     def doppler(self) -> float | None:
@@ -289,12 +289,6 @@ def _find(name: str) -> str:
 
 def _plain(name: str) -> str:
     return re.sub(r"[\s_-]", "", name).lower()
-
-
-def _read_only(array: Floats) -> Floats:
-    view = array.view()
-    view.setflags(write=False)
-    return view
 
 
 def _check_range(name: str, values: Floats, low: float, high: float) -> None:
