@@ -37,6 +37,7 @@ _OTHER_SUFFIXES = {
     ),
 }
 _OTHER_HEADERS = {b"RIFF": "WAV", b"\x93NUMPY": "NumPy", b"MATLAB": "MATLAB", b"PK\x03\x04": "ZIP"}
+_LARGEST = 1e15  # far above any converter's counts; 30% of all bit patterns lie above it
 _ONLY_CF32 = "only raw cf32 (interleaved little-endian float32) is supported"
 
 
@@ -62,9 +63,7 @@ class IqReader:
             for header, kind in _OTHER_HEADERS.items():
                 if done == 0 and data.startswith(header):
                     raise ValueError(f"{self.name} is a {kind} file; {_ONLY_CF32}")
-            if not np.isfinite(samples.view("<f4")).all():
-                index = done + int(np.argmin(np.isfinite(samples)))
-                raise ValueError(f"{self.name} is NaN or Inf at sample {index}; is it raw cf32?")
+            self._check_values(samples.view("<f4"), done)
             done += count
             if count:
                 yield samples.astype(np.complex64, copy=False)
@@ -72,6 +71,17 @@ class IqReader:
             self._has_warned = True
             _checks.warn(
                 f"{self.name} ends with {len(pending)} bytes of a partial sample, which are left out"
+            )
+
+    def _check_values(self, parts: NDArray[Any], first: int) -> None:
+        with np.errstate(invalid="ignore"):
+            is_sample = np.abs(parts) <= _LARGEST
+        if not is_sample.all():
+            index = int(np.argmin(is_sample))
+            value = f"{parts[index]:.2g}" if np.isfinite(parts[index]) else "NaN or Inf"
+            raise ValueError(
+                f"{self.name} is {value} at sample {first + index // 2}; is it complex128, integers or "
+                f"big-endian? {_ONLY_CF32.capitalize()}"
             )
 
     def is_at(self, status: os.stat_result) -> bool:
@@ -84,7 +94,9 @@ class IqWriter:
         self._file = file
 
     def write(self, samples: NDArray[Any]) -> None:
-        self._file.write(np.ascontiguousarray(samples, CF32).data)
+        rest = np.ascontiguousarray(samples, CF32).view(np.uint8).data
+        while rest:  # unbuffered, as under PYTHONUNBUFFERED, a write to a pipe stops short at Ctrl-Z
+            rest = rest[self._file.write(rest) :]
         self._file.flush()  # a live reader must not wait for the buffer to fill
 
 
@@ -104,7 +116,7 @@ def open_reader(name: str) -> Iterator[IqReader]:
 @contextmanager
 def open_writer(name: str, source: IqReader) -> Iterator[IqWriter]:
     """A file, written whole or not at all and never over `source`, or standard output for "-"."""
-    if name == "-":
+    if name in ("-", "/dev/stdout"):  # as a path, it would replace a file that the shell appends to
         if sys.stdout.isatty():
             raise ValueError("standard output is a terminal; pipe the samples on, or name a file")
         if source.is_at(os.fstat(sys.stdout.fileno())):

@@ -80,6 +80,13 @@ def test_a_pipe_whose_power_changes_gets_a_warning():
     assert b"the SNR is off by +17.0 dB" in piped.stderr
 
 
+def test_dev_stdout_may_be_appended_to():
+    Path("log").write_bytes(b"earlier")
+    with Path("log").open("ab") as log:
+        subprocess.run(command(f"in.cf32 /dev/stdout {EVA}"), stdout=log, check=True)
+    assert Path("log").read_bytes() == b"earlier" + fade(EVA).tobytes()
+
+
 def test_a_closed_pipe_ends_quietly():
     fade(EVA)  # so that nothing is left to compile
     with subprocess.Popen(

@@ -1,12 +1,13 @@
 """Raw IQ files."""
 
+import io
 import os
 
 import numpy as np
 import pytest
 
 from fastchan import SetupWarning
-from fastchan.io.iq import CHUNK, IqReader, open_reader, open_writer
+from fastchan.io.iq import CHUNK, IqReader, IqWriter, open_reader, open_writer
 
 X = (np.arange(2 * CHUNK + 5) * (1 - 2j)).astype("<c8")
 
@@ -42,6 +43,16 @@ def test_a_pipe_gives_whole_samples_as_they_arrive():
         assert reader.n_samples is None
 
 
+def test_a_short_write_loses_nothing():
+    class Unbuffered(io.BytesIO):
+        def write(self, data):
+            return super().write(bytes(data)[:1001])
+
+    file = Unbuffered()
+    IqWriter(file).write(X[:999])
+    assert file.getvalue() == X[:999].tobytes()
+
+
 def test_a_last_partial_sample_is_left_out_with_a_warning(tmp_path):
     (tmp_path / "x").write_bytes(X.tobytes()[:-3])
     with pytest.warns(SetupWarning, match="5 bytes of a partial sample"):
@@ -55,8 +66,11 @@ def test_a_last_partial_sample_is_left_out_with_a_warning(tmp_path):
         ("x.iq", b"RIFF" + bytes(60), "is a WAV file"),
         ("x.iq", b"\x93NUMPY" + bytes(58), "is a NumPy file"),
         ("x.iq", np.r_[X, np.nan].astype("<c8").tobytes(), f"NaN or Inf at sample {X.size};"),
+        ("x.iq", (np.array([1 + 1j, -1 + 1j]) * 0.5**0.5).tobytes(), "3e.23 at sample 0; is it complex128"),
+        ("x.iq", np.array([5793, 5793, 5793, -5793], "<i2").tobytes(), "at sample 0; .* integers"),
+        ("x.iq", np.array([1, 0.5**0.5], ">c8").tobytes(), "at sample 1; .* big-endian"),
     ],
-    ids=["suffix", "wav", "npy", "nan"],
+    ids=["suffix", "wav", "npy", "nan", "complex128", "int16", "big-endian"],
 )
 def test_other_contents_are_named(tmp_path, name, content, message):
     (tmp_path / name).write_bytes(content)
