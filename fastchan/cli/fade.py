@@ -93,7 +93,13 @@ def _channel(args: argparse.Namespace, rng: np.random.Generator) -> FadingChanne
     if (args.speed is None) != (args.carrier is None):
         raise ValueError("--speed and --carrier go together")
     if args.speed is not None:
-        doppler = max_doppler(_checks.number("--speed", args.speed, at_least=0) / 3.6, args.carrier)
+        carrier = _checks.number("--carrier", args.carrier, positive=True)
+        doppler = max_doppler(_checks.number("--speed", args.speed, at_least=0) / 3.6, carrier)
+        if carrier < 1e5:
+            _checks.warn(
+                f"--carrier is {carrier:g} Hz, so the Doppler is only {doppler:.2g} Hz; 3.5 GHz is 3.5e9, "
+                "and sound needs --doppler"
+            )
     try:
         profile = Profile.named(args.profile, delay_spread=args.delay_spread, sample_rate=args.sample_rate)
         if doppler is None and profile.doppler is None:

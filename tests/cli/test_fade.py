@@ -61,6 +61,12 @@ def test_carrier_offset():
     np.testing.assert_allclose(fade(f"{AWGN} --carrier-offset -1.2e2"), expected, atol=2e-8)
 
 
+def test_a_carrier_in_the_wrong_unit_gets_a_warning(capsys):
+    for carrier, is_wrong in [("3.5", True), ("3500", True), ("3.5e6", False)]:
+        fade(f"{AWGN} --speed 100 --carrier {carrier}")
+        assert ("warning: --carrier is" in capsys.readouterr().err) == is_wrong
+
+
 def test_empty_input():
     Path("in.cf32").write_bytes(b"")
     assert fade(f"{EVA} --snr-db 10").size == 0
@@ -128,6 +134,7 @@ def test_memory_does_not_grow_with_the_file():
         (f"in.cf32 out {EVA} --profile TDL-A --delay-spread 100", "in seconds"),
         (f"in.cf32 out {AWGN} --profile EVA", "needs --doppler"),
         (f"in.cf32 out {AWGN} --speed 30", "--speed and --carrier"),
+        (f"in.cf32 out {AWGN} --speed 30 --carrier -1e9", "--carrier must be positive"),
         (f"in.cf32 out {AWGN} --doppler 600", "half the sample rate"),
         (f"in.cf32 out {AWGN} --carrier-offset 600", "--carrier-offset must be at most 500"),
         (f"in.cf32 out {AWGN} --snr-db nan", "--snr-db must be finite"),
