@@ -24,6 +24,8 @@ def pilot_mask(kind: str, n_symbols: int, n_subcarriers: int) -> NDArray[np.bool
         "random": np.random.default_rng(0).random((n_symbols, n_subcarriers)) < 0.1,
         "wifi": (t < 2) | (f % 14 == 5),
         "preamble": t < 2,
+        "midambles": (t % 8 == 0) | (f == 0) | (f == n_subcarriers - 1),
+        "preamble and scattered": (t == 0) | (f % 8 == 4 * (t % 2)),
         "row": (t == n_symbols // 2) & (f % 2 == 0),
         "column": f == n_subcarriers // 2,
     }[kind]

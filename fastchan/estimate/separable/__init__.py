@@ -9,5 +9,5 @@ survey    A first guess at the spectra and the noise, from periodograms.
 spectra   Moving a spectrum toward its maximum likelihood.
 patch     The whole fit, for a patch of bounded size.
 tiles     A grid of any size, as overlapping patches.
-rows      A phase and a timing offset of each row's own.
+rows      A phase, a gain and a timing offset of each row's own, with `template` and `tracks`.
 """

@@ -73,21 +73,16 @@ class _Patch:
         self.least_noise = _LEAST_NOISE[dtype.char] / self.count
 
     def solve(
-        self,
-        time: Basis,
-        frequency: Basis,
-        noise: float,
-        start: Array | None,
-        tolerance: float,
-        max_steps: int,
+        self, time: Basis, frequency: Basis, noise: float, start: Array | None, gain: float, max_steps: int
     ) -> _Solution:
-        """The coefficients' posterior mean, starting from a response on the pilots' lines."""
+        """The coefficients' posterior mean, from the response `start` on the pilots' lines.
+
+        The solver stops once a step adds no more than `gain` to the log-likelihood.
+        """
         dtype, real = self.dtype, real_dtype(self.dtype)
         inverses = 1 / (np.outer(time.gains, frequency.gains) + noise)
-        left, right = (
-            np.ascontiguousarray(time.functions.T, dtype),
-            frequency.functions.astype(dtype, copy=False),
-        )
+        left = np.ascontiguousarray(time.functions.T, dtype)
+        right = np.ascontiguousarray(frequency.functions, dtype)
         amplitudes = np.ascontiguousarray(self.amplitudes, real)
         coefficients, residual = np.zeros(inverses.shape, dtype), self.values.astype(dtype, order="C")
         if start is not None:
@@ -95,25 +90,15 @@ class _Patch:
             coefficients[:] = product(half, frequency.conjugates.T) * inverses
             residual -= amplitudes * product(left, product(coefficients, right, dtype), dtype)
         scratch = np.empty(scratch_size(*left.shape, *right.shape), dtype)
-        n_steps = fit_separable(
-            left,
-            right,
-            amplitudes,
-            inverses.astype(real),
-            noise,
-            tolerance * noise,
-            max_steps,
-            coefficients,
-            residual,
-            scratch,
-        )
+        system = left, right, amplitudes, inverses.astype(real), float(noise)
+        n_steps = fit_separable(*system, gain * noise, max_steps, coefficients, residual, scratch)
         return _Solution(time, frequency, coefficients, residual, inverses, noise, n_steps < max_steps)
 
     def cost(self, solution: _Solution) -> float:
+        """Minus the log-likelihood of the values under the solution's spectra and noise."""
         misfit = energy(solution.residual) / solution.noise + energy(solution.coefficients)
-        return float(
-            self.count * np.log(solution.noise) - np.log(solution.inverses * solution.noise).sum() + misfit
-        )
+        volume = self.count * np.log(solution.noise) - np.log(solution.inverses * solution.noise).sum()
+        return float(volume + misfit)
 
     def spare(self, solution: _Solution) -> float:
         """The pilots left over to measure the noise."""
@@ -167,11 +152,9 @@ class _Patch:
     def _narrowed(self, basis: Basis, other: Basis, filled: Array, peak: float, noise: float) -> Basis:
         snapshots = product(other.conjugates * other.axis.weights / np.sqrt(other.gains)[:, None], filled)
         spectrum = narrow_spectrum(basis, peak, snapshots, other.gains, noise)
-        return (
-            basis
-            if spectrum is None
-            else Basis(basis.axis, spectrum, _NEGLIGIBLE * noise / other.gains.sum())
-        )
+        if spectrum is None:
+            return basis
+        return Basis(basis.axis, spectrum, _NEGLIGIBLE * noise / other.gains.sum())
 
 
 def _projected(solution: _Solution, errors: Array) -> tuple[Array, Array]:
@@ -200,6 +183,21 @@ def cross_arms(pilots: Pilots) -> tuple[Pilots, Pilots] | None:
     return pilots.select(1, is_carrier), pilots.select(0, is_training)
 
 
+def _solve_cross(patch: _Patch, carriers: _Patch, training: _Patch) -> tuple[_Solution, float]:
+    """The fit and the noise. A cross's lattice is mostly empty, so each spectrum is learnt on its own arm."""
+    time, _, carrier_noise, _ = carriers.learn()
+    _, frequency, training_noise, _ = training.learn()
+    noise_vars = carrier_noise * carriers.energy, training_noise * training.energy
+    noise = float(np.average(noise_vars, weights=(carriers.count, training.count))) / patch.energy
+    noise = max(noise, patch.least_noise)
+    shifts = time.spectrum.scaled(patch.axes[0].step / time.axis.step)
+    delays = frequency.spectrum.scaled(patch.axes[1].step / frequency.axis.step)
+    time, frequency = patch.bases(shifts, delays, noise)
+    # Where both bases have several functions, the equations are too stiff for a smaller ridge.
+    ridge = max(noise, 1e-7 / patch.count) if min(len(time.gains), len(frequency.gains)) > 1 else noise
+    return patch.solve(time, frequency, ridge, None, 1e-5, 500), noise
+
+
 def fit_patch(pilots: Pilots, out: Array) -> Findings:
     """Write the response of every cell to `out`, at whose precision the fit runs."""
     patch = _Patch(pilots, out.dtype)
@@ -210,35 +208,22 @@ def fit_patch(pilots: Pilots, out: Array) -> Findings:
 
     arms = [_Patch(arm, out.dtype) for arm in cross_arms(pilots) or ()]
     if arms and all(arm.energy > 0 for arm in arms):
-        # Most of a cross's lattice is empty, so each spectrum is learnt on the arm that resolves it.
-        (time, _, carrier_noise, _), (_, frequency, training_noise, _) = (arm.learn() for arm in arms)
-        noise = max(
-            (carrier_noise * arms[0].energy * arms[0].count + training_noise * arms[1].energy * arms[1].count)
-            / (arms[0].count + arms[1].count)
-            / patch.energy,
-            patch.least_noise,
-        )
-        shifts = time.spectrum.scaled(patch.axes[0].step / time.axis.step)
-        delays = frequency.spectrum.scaled(patch.axes[1].step / frequency.axis.step)
-        time, frequency = patch.bases(shifts, delays, noise)
-        # Where both bases have several functions, the equations are too stiff for a smaller ridge.
-        ridge = max(noise, 1e-7 / patch.count) if min(len(time.gains), len(frequency.gains)) > 1 else noise
-        solution = patch.solve(time, frequency, ridge, None, 1e-5, 500)
+        solution, noise = _solve_cross(patch, *arms)
     else:
         time, frequency, noise, response = patch.learn()
         solution = patch.solve(time, frequency, noise, response, 0.003, 200)
+    if noise <= patch.least_noise:
+        noise = energy(solution.residual) / patch.spare(solution)
 
-    gain = np.sqrt(patch.energy / patch.pilot_energy)
-    half = product(solution.coefficients * gain, frequency.everywhere(out.dtype), out.dtype)
+    time, frequency = solution.time, solution.frequency
+    power = patch.energy / patch.pilot_energy
+    half = product(solution.coefficients * power**0.5, frequency.everywhere(out.dtype), out.dtype)
     out[:] = product(time.everywhere(out.dtype, predictable_shares(time)).T, half, out.dtype)
-    power = gain**2 * frequency.spectrum.powers.sum()
     return Findings(
-        patch.count,
-        noise * patch.energy
-        if noise > patch.least_noise
-        else energy(solution.residual) * patch.energy / patch.spare(solution),
-        time.spectrum.scaled(1 / time.axis.step, power),
-        frequency.spectrum.scaled(1 / frequency.axis.step, gain**2),
-        solution.freedom / patch.count,
-        patch.cost(solution) / patch.count + np.log(patch.energy),
+        n_pilots=patch.count,
+        noise_var=noise * patch.energy,
+        shifts=time.spectrum.scaled(1 / time.axis.step, power * frequency.spectrum.powers.sum()),
+        delays=frequency.spectrum.scaled(1 / frequency.axis.step, power),
+        freedom=solution.freedom / patch.count,
+        cost=patch.cost(solution) / patch.count + np.log(patch.energy),
     )

@@ -7,16 +7,14 @@ Doppler spectrum can describe them too, but then each delay must be followed on 
 import dataclasses
 
 import numpy as np
-import scipy
 
-from fastchan.estimate.separable.bases import Spectrum, abs2, energy, phasors, product
+
+from fastchan.estimate.separable.bases import Spectrum, abs2, energy, phasors
 from fastchan.estimate.separable.patch import Findings, cross_arms
 from fastchan.estimate.separable.pilots import Array, Axis, Pilots, median
+from fastchan.estimate.separable.template import match_rows
 from fastchan.estimate.separable.tiles import fit_tiles
 from fastchan.estimate.separable.tracks import Track, smooth_track
-
-#: The largest timing offset sought between rows, in resolution cells (about a sample each).
-_MAX_SLIP = 32
 
 
 def fit_grid(pilots: Pilots, out: Array) -> list[Findings]:
@@ -30,8 +28,8 @@ def fit_grid(pilots: Pilots, out: Array) -> list[Findings]:
         return plain
 
     delays, phases, log_gains = (track.values for track in tracks)
-    gains = np.exp(log_gains - log_gains[rows].mean())
-    values = pilots.values * _turns(axis.positions, delays[rows], phases[rows]).conj()
+    gains, turns = np.exp(log_gains - log_gains[rows].mean()), np.exp(2j * np.pi * phases)
+    values = pilots.values * phasors(-delays[rows], axis.positions) * turns[rows, None].conj()
     amplitudes = pilots.amplitudes * gains[rows, None]
     response = np.empty_like(out)
     aligned = fit_tiles(dataclasses.replace(pilots, values=values, amplitudes=amplitudes), response)
@@ -39,7 +37,7 @@ def fit_grid(pilots: Pilots, out: Array) -> list[Findings]:
     if saving < sum(track.cost for track in tracks) + 3:
         return plain
     response *= phasors(delays, axis.cells, out.dtype)
-    np.multiply(response, (gains * np.exp(2j * np.pi * phases)).astype(out.dtype)[:, None], out=out)
+    np.multiply(response, (gains * turns).astype(out.dtype)[:, None], out=out)
     return [
         dataclasses.replace(patch, shifts=Spectrum(patch.shifts.rates + tracks[1].drift, patch.shifts.powers))
         for patch in aligned
@@ -59,9 +57,9 @@ def _has_room(pilots: Pilots, plain: list[Findings]) -> bool:
 
 
 def _measure(pilots: Pilots, axis: Axis, noise: float) -> tuple[Track, Track, Track] | None:
-    """The rows' delays, phases (in turns) and log gains. None if they are too little, or nothing, to explain."""
+    """The rows' delays, phases (in turns) and log gains. None if they are steady, or explain too little."""
     times, rows, x = pilots.coordinates[0], pilots.lines[0], axis.positions
-    template, delays = _register(pilots, axis)
+    template, delays = match_rows(pilots, axis)
     strength = np.square(pilots.amplitudes) * abs2(template)
     if not strength.any():
         return None
@@ -92,72 +90,8 @@ def _measure(pilots: Pilots, axis: Axis, noise: float) -> tuple[Track, Track, Tr
 
 
 def _mean(findings: list[Findings], name: str) -> float:
-    return sum(getattr(patch, name) * patch.n_pilots for patch in findings) / sum(
-        patch.n_pilots for patch in findings
-    )
-
-
-def _turns(positions: Array, delays: Array, phases: Array) -> Array:
-    return phasors(delays, positions) * np.exp(2j * np.pi * phases)[:, None]
-
-
-def _register(pilots: Pilots, axis: Axis) -> tuple[Array, Array]:
-    """One response for all rows, and the delay that best matches each row to it."""
-    x, weights, matched = axis.positions, np.square(pilots.amplitudes), pilots.values * pilots.amplitudes
-    bands = np.count_nonzero(weights, axis=1) / len(x)  # each row's alias period
-    first = int(np.argmax(bands))
-    band = bands[first]
-
-    def search(cells: Array, periods: Array, reach: float, centre: float) -> Array:
-        """The best delay of each row, within its alias period around `centre`."""
-        n_trials = int(3 * reach * axis.span) + 1
-        trials = np.arange(-n_trials, n_trials + 1) / (3 * axis.span)
-        merits = abs2(product(cells / (abs(cells).max() or 1), phasors(x, -centre - trials), np.complex64))
-        distances = abs(trials) / periods[:, None]
-        return centre + trials[(merits * np.where(distances > 0.5, 0, 1 - distances**2)).argmax(axis=1)]
-
-    carrier = np.exp(
-        2j * np.pi * search(matched[[first]], bands[[first]], min(band / 2, 512 / axis.span), 0.0) * x
-    )
-
-    def average(sums: Array, totals: Array) -> Array:
-        if band > 0.7 or len(x) < 4:
-            return sums / np.maximum(totals, 1e-300)
-        # Rows on different columns are tied to one another by the response's smoothness alone.
-        return carrier * _low_pass(x, sums * carrier.conj(), totals, 0.4 * band)
-
-    template, delays = average(matched[first], weights[first]), np.zeros(len(bands))
-    for n_rounds in range(5):
-        cells = matched * template.conj()
-        if n_rounds < 2:
-            delays = search(cells, bands, min(band / 2, _MAX_SLIP / axis.span), median(delays))
-        for _ in range(2):  # Newton's method on each row's peak
-            sums, slopes, curves = product(cells * phasors(-delays, x), np.vander(2 * np.pi * x, 3, True)).T
-            bend = (curves * sums.conj()).real - abs2(slopes)
-            move = np.divide(
-                (slopes * sums.conj()).imag,
-                bend,
-                out=np.zeros(len(bend)),
-                where=bend > 1e-9 * abs2(slopes) + 1e-300,
-            )
-            delays += np.clip(move, -0.2 / axis.span, 0.2 / axis.span)
-        phases = np.angle((cells * phasors(-delays, x)).sum(axis=1)) / (2 * np.pi)
-        template = average((matched * _turns(x, delays, phases).conj()).sum(axis=0), weights.sum(axis=0))
-    return template, delays
-
-
-def _low_pass(x: Array, sums: Array, weights: Array, cutoff: float) -> Array:
-    """The values sums / weights, smoothed by a penalty on the third derivative. `cutoff` is in cycles a step."""
-    n = len(x)
-    stencils = np.lib.stride_tricks.sliding_window_view(x, 4)
-    differences = stencils[:, :, None] - stencils[:, None, :] + np.eye(4)
-    stencils = 6 / differences.prod(axis=2) / (2 * np.pi * cutoff) ** 3
-    bands = np.zeros((4, n))
-    for i in range(4):
-        for j in range(i + 1):
-            bands[i - j, j : j + n - 3] += stencils[:, i] * stencils[:, j]
-    bands[0] += weights / weights.mean() + 1e-12 * bands[0] + 1e-9
-    return scipy.linalg.solveh_banded(bands, sums / weights.mean(), lower=True, check_finite=False)
+    total = sum(getattr(patch, name) * patch.n_pilots for patch in findings)
+    return total / sum(patch.n_pilots for patch in findings)
 
 
 def _unwrapped(gains: Array, times: Array) -> Array:
@@ -165,6 +99,5 @@ def _unwrapped(gains: Array, times: Array) -> Array:
     steps, gaps = gains[1:] * gains[:-1].conj(), np.diff(times)
     is_usual = gaps < 1.5 * median(gaps)
     expected = np.angle(steps[is_usual].sum()) * gaps / gaps[is_usual].mean()
-    return np.cumsum(np.r_[np.angle(gains[0]), expected + np.angle(steps * np.exp(-1j * expected))]) / (
-        2 * np.pi
-    )
+    angles = np.r_[np.angle(gains[0]), expected + np.angle(steps * np.exp(-1j * expected))]
+    return np.cumsum(angles) / (2 * np.pi)

@@ -112,10 +112,9 @@ def _climb(matched: Array, axes: tuple[Axis, Axis], start: Array) -> Array:
         if abs(moments[0, 0]) < 1e-12:
             break
         moments /= moments[0, 0]
-        slope = moments[[1, 0], [0, 1]]
-        curvatures, directions = np.linalg.eigh(
-            (np.outer(slope, slope) - moments[[[2, 1], [1, 0]], [[0, 1], [1, 2]]]).real
-        )
+        slope = np.array([moments[1, 0], moments[0, 1]])
+        second = np.array([[moments[2, 0], moments[1, 1]], [moments[1, 1], moments[0, 2]]])
+        curvatures, directions = np.linalg.eigh((np.outer(slope, slope) - second).real)
         move = directions @ np.clip(slope.real @ directions / np.maximum(curvatures, 1e-4), -0.25, 0.25)
         peak = peak + move / spans
         if abs(move).max() < 1e-7:
@@ -154,7 +153,9 @@ def _window_start(axis: Axis, periodogram: Array, noise: float, peak: float) -> 
     firsts = np.flatnonzero(occupied & ~np.roll(occupied, 1))
     lasts = np.flatnonzero(occupied & ~np.roll(occupied, -1))
     widths = ((lasts - firsts[:, None]) % n_bins).max(axis=1) / n_bins
-    edges = firsts / n_bins - 0.5 + np.array([[-1], [0], [1]])
-    costs = widths + abs(edges + np.minimum(widths / 2, 1 / 48 + 1.5 / axis.span))
-    turn, best = np.unravel_index(costs.argmin(), costs.shape)
-    return float(edges[turn, best] - (1 - widths[best]) / 3)
+    places = (np.arange(n_bins) - firsts[:, None]) % n_bins / n_bins
+    edges = firsts / n_bins - 0.5
+    edges -= np.floor(edges + places @ (level * occupied) / (level @ occupied) + 0.46)  # the mean, near zero
+    blur = np.minimum(widths / 2, 1 / 48 + 1.5 / axis.span)
+    best = np.argmin(widths + abs(edges + blur))
+    return float(edges[best] - (1 - widths[best]) / 3)
