@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fastchan.kernels.dense import substitute_rows
 from fastchan.kernels.jit import kernel
 from fastchan.kernels.simd import (
     Pointer,
@@ -21,7 +22,6 @@ from fastchan.kernels.simd import (
     restore_subnormals,
     splat,
     store_part,
-    total,
     width,
 )
 from fastchan.kernels.simd.lane import as_own_vectors, get_item, set_item
@@ -77,25 +77,6 @@ def _rotate(rows: Pointer, x: Pointer, n: int, pivots: Pointer) -> None:
             set_item(row, j, 1)
 
 
-@kernel(inner=True)
-def _solve(rows: Pointer, n: int, x: Pointer, weights: Pointer) -> None:
-    """Substitute backwards. x is scratch."""
-    lanes = width(x)
-    n_vectors = n // lanes + 1
-    for v in range(n_vectors):
-        keep_rolled()
-        x[v] = load_part(weights, 0, 0)  # zeros, real or complex
-    set_item(x, n, -1)
-    for j in range(n - 1, -1, -1):
-        row = rows + j * n_vectors
-        product = row[n_vectors - 1] * x[n_vectors - 1]
-        for v in range(j // lanes, n_vectors - 1):
-            keep_rolled()
-            product = mul_add(row[v], x[v], product)
-        weights[j] = -total(product)
-        set_item(x, j, weights[j])
-
-
 @kernel
 def update_rls(
     inputs: NDArray[Any],
@@ -140,7 +121,7 @@ def update_rls(
                 rows[j * n_vectors + v] = load_part(factor, j * (n + 1) + v * lanes, n + 1 - v * lanes)
         for i in range(n_steps):
             if n_kept > 1:
-                _solve(rows, n, x, kept + i * n)
+                substitute_rows(rows, n, n_vectors, x, kept + i * n)
             regressors = pointer(inputs) + (
                 f * inputs.shape[1] + (n_steps - 1 - i if is_delay_line else i * n)
             )
@@ -158,7 +139,7 @@ def update_rls(
             _rotate(rows, x, n, pivots)
             errors[f, i] = get_item(x, n)
             check += 0 * (overall + _energy(errors[f, i]))
-        _solve(rows, n, x, kept + (n_kept - 1) * n)
+        substitute_rows(rows, n, n_vectors, x, kept + (n_kept - 1) * n)
         for j in range(n):
             check += 0 * _energy(get_item(x, j))
             for v in range(n_vectors):

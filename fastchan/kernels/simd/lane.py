@@ -21,6 +21,12 @@ def _scalar_type(vector: Any) -> Any:
     return getattr(types, f"complex{2 * vector.element.bitwidth}") if vector.is_complex else vector.element
 
 
+@intrinsic
+def as_scalars(_: Any, p: Any) -> Any:
+    """The memory of real or complex vectors, as room for scalars of the same kind."""
+    return _recast(p, _scalar_type(p.item))
+
+
 def _addresses(context: Any, builder: Any, p: Any, value: Any, index: Any) -> list[Any]:
     """Of the real part and, if there is one, of the imaginary part."""
     lanes = cgutils.intp_t(p.item.width)
@@ -132,3 +138,23 @@ def least(_: Any, a: Any) -> Any:
         return value
 
     return a(a), build
+
+
+def _shuffled(a: Any, order: list[int]) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = zip(a.split(builder, args[0]), a.split(builder, args[-1]), strict=True)
+        return a.join(builder, [builder.shuffle_vector(*pair, constant_indices(order)) for pair in pairs])
+
+    return build
+
+
+@intrinsic
+def lower_halves(_: Any, a: Any, b: Any) -> Any:
+    """The first half of a's lanes, and then the first half of b's."""
+    return a(a, a), _shuffled(a, [*range(a.width // 2), *range(a.width, a.width * 3 // 2)])
+
+
+@intrinsic
+def upper_half(_: Any, a: Any) -> Any:
+    """The second half of a's lanes, twice."""
+    return a(a), _shuffled(a, 2 * [*range(a.width // 2, a.width)])

@@ -1,0 +1,134 @@
+"""Undoing a known channel that moves, for single-carrier blocks with known pads."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from fastchan import _checks, _workers
+from fastchan.equalize.mmse import EqualizerResult
+from fastchan.kernels.blocks import Blocks, block_scratch, new_blocks, new_layout
+from fastchan.kernels.lanes import new_scratch
+from fastchan.kernels.padded_mmse import equalize_circulant, equalize_padded
+from fastchan.modem.ksp import KspFrame
+
+METHODS = ("mmse", "frequency")
+
+
+class KspEqualizer:
+    """The equalizers of Rousseaux, Leus and Moonen (2006), for a `KspFrame`.
+
+    - "mmse" is the optimal one, (H^H H + noise_var I)^-1 H^H (y - the pads' part), by banded L D L^H
+      (eq. 18). It follows the channel within a block.
+    - "frequency" takes the taps at mid-block for the whole of it, and divides in the frequency domain
+      (eq. 20). Where the pad changes, it first makes the block cyclic.
+
+    Symbols are scaled to unit gain. The equalizer holds no state. A dead channel gives symbols of 0 and a
+    huge `error_var`.
+
+    Args:
+        n_taps: At most n_pad + 1.
+        noise_var: Per complex sample; may be 0. With estimated taps, add their error's power.
+        signal_power: The channel's mean power gain. It only keeps far-off scales from overflowing.
+        dtype: complex128 or complex64.
+
+    >>> frame = KspFrame([[1.0]], n_data=3, sample_rate=1.0)
+    >>> y = np.convolve(frame.modulate([1, -1, 1j]), [1, 0.5])[:4]
+    >>> result = KspEqualizer(frame, n_taps=2, noise_var=0.0)(y, np.tile([1, 0.5], (4, 1)))
+    >>> np.allclose(result.symbols, [1, -1, 1j])
+    True
+    """
+
+    def __init__(
+        self,
+        frame: KspFrame,
+        *,
+        n_taps: int,
+        noise_var: float,
+        signal_power: float = 1.0,
+        method: str = "mmse",
+        dtype: DTypeLike = np.complex128,
+    ) -> None:
+        _checks.instance("frame", frame, KspFrame)
+        if not isinstance(method, str) or method not in METHODS:
+            raise ValueError(f"the equalizer must be one of {', '.join(METHODS)}, not {method!r}")
+        self._frame, self._dtype, size = frame, _checks.precision(dtype), frame.block_size
+        self._layout = new_layout(frame.pads, frame.n_data, frame._checked_taps(n_taps), 1, self._dtype)
+        self._noise_var, self._scale = _checks.levels(noise_var, signal_power)
+        is_optimal = method == "mmse"
+        #: The samples of a block at which the taps are needed.
+        self._instants = slice(0, size) if is_optimal else slice(size // 2, size // 2 + 1)
+        self._roots = None if is_optimal else np.exp(-2j * np.pi * np.arange(size) / size).astype(self._dtype)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self._dtype
+
+    def __call__(
+        self, samples: ArrayLike, taps: ArrayLike, *, start_symbol: int = 0, workers: int | None = None
+    ) -> EqualizerResult:
+        """Equalize each whole block of `samples` (..., n_samples).
+
+        `taps` is (..., n_samples, n_taps), or (..., n_blocks, block_size, n_taps) as a receiver gives them.
+        `start_symbol` is the first block's number. Nothing was sent before block 0; before any other, a pad.
+        """
+        values = _checks.complex_array("samples", samples, self._dtype)
+        gains = _checks.complex_array("taps", taps, self._dtype)
+        frame, n_taps, real = self._frame, self._layout.n_taps, _checks.real_dtype(self._dtype)
+        batch, n_blocks, size = values.shape[:-1], values.shape[-1] // frame.block_size, frame.block_size
+        by_sample, by_block = (*values.shape, n_taps), (*batch, n_blocks, size, n_taps)
+        if gains.shape not in (by_sample, by_block):
+            raise ValueError(f"taps must have shape {by_sample} or {by_block}, not {gains.shape}")
+        if gains.shape == by_sample:
+            gains = gains[..., : n_blocks * size, :].reshape(by_block)
+        first, n_links = _checks.integer("start_symbol", start_symbol), math.prod(batch)
+        blocks = self._blocks(n_links, values.shape[-1], first, n_blocks)
+        terms = np.ascontiguousarray(gains[..., self._instants, :])
+        terms = terms.reshape(n_links * n_blocks, *terms.shape[-2:])
+        if self._scale != 1:
+            with np.errstate(over="ignore", invalid="ignore"):
+                values, terms = _checks.read_only(values * self._scale), terms * self._scale
+        noise = np.full(len(terms), self._noise_var, real)
+        symbols, error_var = self._run(
+            values, blocks, np.empty((0, 0), real), terms, noise, _workers.count(workers)
+        )
+        if not (np.isfinite(symbols).all() and np.isfinite(error_var).all()):
+            raise ValueError(
+                f"samples or taps are too large for {self._dtype}; set signal_power to their scale"
+            )
+        shape = (*batch, n_blocks * frame.n_data)
+        return EqualizerResult(symbols.reshape(shape), error_var.reshape(shape))
+
+    def _blocks(self, n_links: int, link_size: int, first: int, n_blocks: int) -> Blocks:
+        period = self._frame.n_blocks
+        rows = np.arange(first % period, first % period + n_blocks, dtype=np.int64) % period
+        if first == 0:
+            rows[:1] += period
+        return new_blocks(n_links, link_size, rows, self._frame.block_size)
+
+    def _run(
+        self,
+        samples: NDArray[Any],
+        blocks: Blocks,
+        shapes: NDArray[Any],
+        terms: NDArray[Any],
+        noise: NDArray[Any],
+        n_threads: int = 1,
+    ) -> tuple[NDArray[Any], NDArray[Any]]:
+        """Each job's symbols and variances, for taps of shapes @ terms[job], at unit power."""
+        layout, shapes, terms = self._layout, shapes[self._instants], _checks.read_only(terms)
+        symbols = np.empty((len(terms), layout.n_data), self._dtype)
+        error_var = np.empty(symbols.shape, noise.dtype)
+
+        def work(start: int, stop: int) -> None:
+            own = Blocks(blocks.starts[start:stop], blocks.rows[start:stop], blocks.order[: stop - start])
+            inputs = samples.reshape(-1), layout, own, shapes, terms[start:stop], noise[start:stop]
+            scratch = new_scratch(block_scratch(layout, shapes.shape[1]), self._dtype)
+            if self._roots is None:
+                equalize_padded(*inputs, scratch, symbols[start:stop], error_var[start:stop])
+            else:
+                equalize_circulant(*inputs, self._roots, scratch, symbols[start:stop], error_var[start:stop])
+
+        _workers.share(work, len(terms), n_threads)
+        return symbols, error_var

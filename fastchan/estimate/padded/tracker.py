@@ -1,0 +1,140 @@
+"""The adaptive estimator: block RLS on each pad, weighted by the data that overlap it. Internal."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastchan import _checks, _workers
+from fastchan.estimate.padded.setup import Setup
+from fastchan.estimate.rls import checked_forgetting
+from fastchan.kernels.blocks import new_blocks
+from fastchan.kernels.lanes import new_scratch
+from fastchan.kernels.pad_sums import Tracking, n_sums, pad_scratch, track_pads
+
+#: Times noise_var, this is added to noise_var S1 at each block.
+_DAMPING = 1e-3
+_FIRST_ROW = np.zeros(1, np.int64)
+
+
+class PadTracker:
+    """Holds the design; callers hold the states.
+
+    A causal tracker takes a pad's echo, which lies in the next block, with the next pad. So its estimate
+    for a block needs no later sample.
+    """
+
+    def __init__(self, setup: Setup, forgetting: float | None, *, is_causal: bool) -> None:
+        self._setup, self._is_causal, self._layout = setup, is_causal, setup.layout(int(is_causal))
+        self.forgetting = self._best_forgetting() if forgetting is None else checked_forgetting(forgetting)
+        noise, pad_energy = setup.design_noise, np.sum(np.abs(setup.pads) ** 2, axis=1).max()
+        self._goes_on = Tracking(
+            memory=self.forgetting**2,
+            damping=float(_DAMPING * noise + self._layout.round_off * pad_energy),
+            follows_noise=setup.noise_var is None,
+            noise_var=noise,
+            tail_offset=0 if is_causal else setup.block_size,
+            n_solves=0,
+            first_weight=1.0,
+        )
+        # The paper starts with Q = I. Its error would dominate a burst, so by default Q is rebuilt twice.
+        self._starts = (
+            self._goes_on._replace(n_solves=1, first_weight=max(noise, self._layout.round_off))
+            if setup.exact
+            else self._goes_on._replace(n_solves=3)
+        )
+
+    def _errors(self, memories: NDArray[Any]) -> NDArray[Any]:
+        """The expected NMSE for each weight of the past: noise, and lag behind Jakes fading."""
+        setup, size = self._setup, self._setup.block_size
+        memory = memories[:, None]
+        turns = 2 * np.pi * setup.doppler * size * np.cos(np.pi * (np.arange(16) + 0.5) / 16)  # a block
+        lag = memory / (1 - memory)
+        undone = 0 if setup.exact else np.minimum(lag, 0.5) if self._is_causal else lag
+        misfit = (
+            np.abs((1 - memory) * np.exp(1j * turns * undone) / (1 - memory * np.exp(-1j * turns)) - 1) ** 2
+        )
+        if not self._is_causal:  # after the last stamp, the estimate is held
+            misfit += np.minimum((turns * undone) ** 2, 1) * undone / (3 * setup.n_blocks)
+        return setup.pad_error() * (1 - memories) / (1 + memories) + misfit.mean(axis=1)
+
+    def _best_forgetting(self) -> float:
+        choices = 1 - np.geomspace(0.9, 1e-3, 100)
+        return round(float(choices[np.argmin(self._errors(choices**2))]), 4)
+
+    @property
+    def expected_error(self) -> float:
+        return float(self._errors(np.array([min(self.forgetting, 0.9999) ** 2]))[0])
+
+    def lags(self, n_blocks: int) -> NDArray[np.float64]:
+        """The samples by which each of the first estimates is older than its block's last sample."""
+        setup = self._setup
+        if setup.exact:
+            return np.zeros(n_blocks)
+        weights = self._goes_on.memory ** np.arange(n_blocks)
+        ages = np.cumsum(weights * np.arange(n_blocks)) / np.cumsum(weights)
+        return ages * setup.block_size + (setup.pads.shape[1] - setup.n_taps) / 2
+
+    def stamps(self, n_blocks: int) -> NDArray[np.float64]:
+        """The sample that each estimate belongs to."""
+        return np.arange(1, n_blocks + 1) * self._setup.block_size - 1 - self.lags(n_blocks)
+
+    def new_states(self, n_links: int) -> NDArray[Any]:
+        setup = self._setup
+        states = np.zeros((n_links, n_sums(setup.n_taps)), setup.dtype)
+        if not setup.exact:
+            states[:, : setup.n_taps**2 : setup.n_taps + 1] = setup.design_noise  # S1 = I
+        states[:, -1] = setup.noise_var or 0
+        return states
+
+    def __call__(
+        self,
+        samples: NDArray[Any],
+        states: NDArray[Any],
+        first: int,
+        n_blocks: int,
+        has_echo: bool,
+        n_threads: int = 1,
+    ) -> NDArray[Any]:
+        """Advance `states` in place over blocks from number `first` on, and return the kernel's estimates.
+
+        `samples` is (n_links, n_samples), at unit power. `has_echo` is about the outermost echo: that before
+        the first block for a causal tracker, and else that after the last, for which there must be room.
+        """
+        setup, (n_links, n_samples) = self._setup, samples.shape
+        rows = np.arange(first, first + n_blocks, dtype=np.int64) % setup.n_blocks
+        if not has_echo:
+            rows[0 if self._is_causal else -1] += setup.n_blocks
+        estimates = np.empty((n_links, n_blocks, setup.n_taps + 1), setup.dtype)
+
+        def work(start: int, stop: int) -> None:
+            track_pads(
+                samples[start:stop].reshape(-1),
+                self._layout,
+                new_blocks(stop - start, n_samples, _FIRST_ROW, setup.block_size),
+                rows,
+                self._goes_on if first else self._starts,
+                states[start:stop],
+                new_scratch(pad_scratch(self._layout), setup.dtype),
+                estimates[start:stop],
+            )
+
+        _workers.share(work, n_links, n_threads)
+        return estimates
+
+    def at_any_scale(
+        self, samples: NDArray[Any], states: NDArray[Any], levels: NDArray[np.float64]
+    ) -> tuple[NDArray[Any], NDArray[np.float64]]:
+        """Where no level is stated: the samples over their new `levels`, to which `states` move in place.
+
+        Levels are powers of two, so results don't depend on them.
+        """
+        n_taps, parts = self._setup.n_taps, samples.view(samples.real.dtype)
+        own = np.maximum(np.abs(states[:, -1 - n_taps : -1]).max(axis=1), np.sqrt(states[:, -1].real))
+        peaks = np.maximum(np.abs(parts).max(axis=1), own * levels)
+        exponents = np.where(peaks > 0, np.frexp(peaks)[1] - 1, 0)[:, None]
+        shifts, floats = np.frexp(levels)[1][:, None] - 1 - exponents, states.view(parts.dtype)
+        floats[:, -2 - 2 * n_taps :] = np.ldexp(floats[:, -2 - 2 * n_taps :], shifts)
+        floats[:, -2:] = np.ldexp(floats[:, -2:], shifts)
+        result = _checks.read_only(np.ldexp(parts, -exponents).view(samples.dtype))
+        return result, np.ldexp(1.0, exponents[:, 0])

@@ -1,0 +1,194 @@
+"""A receiver for single-carrier blocks with known pads, on channels that move."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from fastchan import _checks, _workers
+from fastchan.equalize.padded import KspEqualizer
+from fastchan.estimate.padded.burst import BurstEstimator, expand
+from fastchan.estimate.padded.estimator import new_method
+from fastchan.estimate.padded.setup import new_setup
+from fastchan.modem.constellation import Constellation
+from fastchan.modem.ksp import KspFrame
+from fastchan.receivers.padded_stages import BurstStage, Output, Run, TrackingStage
+from fastchan.receivers.result import ReceiverResult
+from fastchan.receivers.stream import Backlog, Level
+
+MAX_PASSES = 16
+
+
+class KspReceiver:
+    """Samples in, symbols out: a `KspEstimator` and then a `KspEqualizer` (Rousseaux et al., 2006).
+
+    It is a stream: chunks of any size give what one call on the whole gives. Each burst comes out with its
+    last sample or, with the adaptive estimator, each block. Leading axes are independent links. The
+    equalizer counts as noise whatever the estimate leaves unexplained. Silence gives symbols and LLRs of 0.
+
+    In a result, `first_symbol` and `n_symbols` count blocks, and `channel` is
+    (..., n_blocks, block_size, n_taps).
+
+    Args:
+        n_taps: At most n_pad + 1. After a `FadingChannel`, its `n_taps`.
+        doppler: In hertz. Too high costs less than too low.
+        noise_var: Per complex sample; may be 0. If left out, both levels are measured, at any scale.
+        signal_power: The channel's mean power gain. A stream that is far from it gets a warning.
+        constellation: A name or a `Constellation`. With None, results have no `llrs` or `bits`.
+        estimator: "wls", "ls", "training", "adaptive" or "adaptive-bem"; see `KspEstimator`.
+        equalizer: "mmse" or "frequency"; see `KspEqualizer`.
+        n_passes: Each after the first fits the burst again, to all its samples and soft decisions. That
+            needs a constellation, and an estimator other than "adaptive".
+        exact: The methods as published. Output then waits for n_taps - 1 more samples, or for `flush`.
+        basis, n_basis, period, forgetting, n_iterations: As for `KspEstimator`.
+        timing_offset: The sample at which the first block reaches the first tap.
+        start_symbol: The first block's number. Nothing was sent before block 0; before any other, a pad.
+        dtype: complex128 or complex64.
+
+    >>> import fastchan as fc
+    >>> frame = KspFrame.with_default_pads(sample_rate=1e7)
+    >>> bits = np.random.default_rng(0).integers(2, size=2 * 6400)
+    >>> profile = fc.Profile([0, 3e-7, 8e-7], [0, 0, 0])
+    >>> channel = fc.FadingChannel(profile, doppler=2e3, sample_rate=1e7, rng=1)
+    >>> y = fc.add_noise(channel(frame.modulate(fc.Constellation("qpsk").map(bits))), 1e-3, rng=2)
+    >>> receiver = KspReceiver(frame, n_taps=9, doppler=2e3, noise_var=1e-3, constellation="qpsk")
+    >>> bool(np.mean(receiver(y).bits != bits) < 1e-3)
+    True
+    """
+
+    _backlog: Backlog
+    _level: Level
+    _state: Any  # the stage's
+
+    def __init__(
+        self,
+        frame: KspFrame,
+        *,
+        n_taps: int,
+        doppler: float,
+        noise_var: float | None = None,
+        signal_power: float = 1.0,
+        constellation: str | Constellation | None = None,
+        estimator: str = "wls",
+        equalizer: str = "mmse",
+        n_passes: int = 1,
+        exact: bool = False,
+        basis: str | None = None,
+        n_basis: int | None = None,
+        period: float | None = None,
+        forgetting: float | None = None,
+        n_iterations: int | None = None,
+        timing_offset: int = 0,
+        start_symbol: int = 0,
+        dtype: DTypeLike = np.complex128,
+    ) -> None:
+        setup, self._scale = new_setup(
+            frame, n_taps, doppler, noise_var, signal_power, exact, start_symbol, dtype
+        )
+        if constellation is not None and not isinstance(constellation, Constellation):
+            constellation = Constellation(constellation)
+        self._setup, self._constellation = setup, constellation
+        self._n_passes = _checks.integer("n_passes", n_passes, at_least=1, at_most=MAX_PASSES)
+        if self._n_passes > 1 and (constellation is None or estimator == "adaptive"):
+            raise ValueError(
+                f"n_passes={n_passes} needs a constellation, and an estimator other than 'adaptive'"
+            )
+        self._start = Backlog(int(start_symbol), _checks.integer("timing_offset", timing_offset))
+        self._equalizer = KspEqualizer(frame, n_taps=n_taps, noise_var=0.0, method=equalizer, dtype=dtype)
+        options = {
+            "basis": basis,
+            "n_basis": n_basis,
+            "period": period,
+            "forgetting": forgetting,
+            "n_iterations": n_iterations,
+        }
+        method = new_method(setup, estimator, not setup.exact, options)
+        self._stage = (
+            self._burst_stage(method)
+            if isinstance(method, BurstEstimator)
+            else TrackingStage(setup, method, self._equalizer, self._scale)
+        )
+        pad_energy = float(np.sum(np.abs(setup.pads) ** 2)) / setup.n_blocks
+        self._block_energy = setup.n_data + pad_energy + setup.design_noise * setup.block_size
+        self.reset()
+
+    def _burst_stage(self, estimator: BurstEstimator) -> BurstStage:
+        return BurstStage(estimator, self._equalizer, self._scale, self._constellation, self._n_passes)
+
+    @property
+    def n_taps(self) -> int:
+        return self._setup.n_taps
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self._setup.dtype
+
+    def __call__(self, samples: ArrayLike, *, workers: int | None = None) -> ReceiverResult:
+        """Take the next `samples` (..., n_samples), and return the blocks that they complete."""
+        setup, backlog, n_threads = self._setup, self._backlog, _workers.count(workers)
+        chunk = _checks.complex_array("samples", samples, setup.dtype)
+        values, unit = backlog.joined(chunk), self._stage.n_blocks
+        n_ready = max(values.shape[-1] - setup.exact * (setup.n_taps - 1), 0) // setup.block_size
+        n_blocks = n_ready - n_ready % unit
+        result, state, level = self._receive(self._stage, values, n_blocks, setup.exact, n_threads)
+        self._backlog = backlog.advanced(chunk, n_blocks, values[..., n_blocks * setup.block_size :])
+        self._state, self._level = state, level
+        return result
+
+    def flush(self) -> ReceiverResult:
+        """End the stream, and return the whole blocks held back. The next call starts a new stream.
+
+        An unfinished burst is fitted on its own, by the default estimator. A partial block is dropped.
+        """
+        setup, stage, held = self._setup, self._stage, self._backlog.held
+        values = _checks.read_only(np.empty(0, setup.dtype) if held is None else held)
+        n_blocks = values.shape[-1] // setup.block_size
+        if n_blocks % stage.n_blocks:
+            stage = self._burst_stage(
+                BurstEstimator(setup._replace(pads=setup.pads[:n_blocks], exact=False), "wls")
+            )
+        result = self._receive(stage, values, n_blocks, False, 1)[0]
+        self.reset()
+        return result
+
+    def reset(self) -> None:
+        """Start again, at `timing_offset` and `start_symbol`."""
+        self._backlog, self._level, self._state = self._start, Level(), None
+
+    def _receive(
+        self,
+        stage: BurstStage | TrackingStage,
+        values: NDArray[Any],
+        n_blocks: int,
+        has_echo: bool,
+        n_threads: int,
+    ) -> tuple[ReceiverResult, Any, Level]:
+        setup, first, batch = self._setup, self._backlog.next_symbol, values.shape[:-1]
+        n_links, state, level = math.prod(batch), self._state, self._level
+        shape, taps_shape = (
+            (*batch, n_blocks * setup.n_data),
+            (*batch, n_blocks, setup.block_size, setup.n_taps),
+        )
+        if n_links * n_blocks == 0:
+            symbols, channel = np.empty(shape, setup.dtype), partial(np.empty, taps_shape, setup.dtype)
+            return (
+                ReceiverResult(symbols, symbols.real, first, n_blocks, self._constellation, channel),
+                state,
+                level,
+            )
+        output, state = stage(Run(values.reshape(n_links, -1), first, n_blocks, has_echo, n_threads), state)
+        if setup.noise_var is not None:
+            size = setup.block_size
+            n_heard = max(np.count_nonzero(values[..., size - 1 : n_blocks * size : size]), 1)  # not silent
+            fades = setup.doppler * size * n_heard / n_links
+            level = level.added(output.energy, n_heard * self._block_energy, 1.0, fades)
+        symbols, error_var = output.symbols.reshape(shape), output.error_var.reshape(shape)
+        taps = partial(_taps, output, taps_shape)
+        return ReceiverResult(symbols, error_var, first, n_blocks, self._constellation, taps), state, level
+
+
+def _taps(output: Output, shape: tuple[int, ...]) -> NDArray[Any]:
+    terms = output.terms.reshape(len(output.levels), -1) * output.levels[:, None]
+    return expand(output.shapes, terms.astype(output.terms.dtype).reshape(output.terms.shape)).reshape(shape)
