@@ -1,19 +1,25 @@
-"""BemReceiver on Tang's frame: its BER, its speed beside an FFT and beside NumPy, and its memory.
+"""BemReceiver: its BER, its LLRs, its speed beside an FFT and beside NumPy, and its memory.
 
-Run `benchmarks/run receiver`.
+Run `benchmarks/run receiver`, or add some of `memory speed ber llrs`.
 """
 
 import resource
+import sys
 import time
+import tracemalloc
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.fft
 import scipy.linalg
+import scipy.special
 from numpy.typing import NDArray
 
 import fastchan as fc
-from benchmarks.suite.receiver import Link
+from benchmarks.suite.links import Link
+from benchmarks.suite.receiver import LINKS
 from benchmarks.timing import best_times
 
 
@@ -25,8 +31,9 @@ class NumpyReceiver:
     """
 
     def __init__(self, receiver: fc.BemReceiver, frame: fc.OfdmFrame) -> None:
-        self.weights, self.basis = receiver._estimator._weights[0].T.copy(), receiver._estimator._basis
-        self.tables, self.n_taps, self.n_cp = receiver._tables[0], receiver.n_taps, frame.n_cp[0]
+        design = receiver._state.design.passes._fused
+        self.weights, self.basis = design.weights[0].T.copy(), design.basis
+        self.tables, self.n_taps, self.n_cp = design.tables[0], design.shape[1], frame.n_cp[0]
         n, k = np.arange(frame.n_fft), np.arange(self.n_taps)[:, None]
         # Row k holds the basis advanced by k, so that the taps come out aligned with H's columns.
         self.advanced = self.basis[(n + k) % len(n)].transpose(0, 2, 1).astype(receiver.dtype, order="C")
@@ -69,35 +76,96 @@ class NumpyReceiver:
         return (z.take(tables.bins, axis=1) / share).ravel()
 
 
-def report_ber() -> None:
-    print("| SNR | BER, complex64 | BER, complex128 |\n|---|---|---|")
-    for snr_db in (10, 20, 30, 40):
-        link = Link(6000, snr_db=snr_db)
-        rates = (np.mean(link.receiver(dtype)(link.samples).bits != link.bits) for dtype in "FD")
-        print(f"| {snr_db} dB |", " | ".join(f"{rate:.1e}" for rate in rates), "|")
+def table(*columns: str) -> None:
+    print("\n|", " | ".join(columns), "|\n" + "|---" * len(columns) + "|")
 
 
-def report_speed(dtype: str, n_symbols: int, snr_db: float) -> None:
-    link = Link(n_symbols, snr_db=snr_db)
-    samples, receiver = link.samples.astype(dtype), link.receiver(dtype)
-    bodies = samples.reshape(n_symbols, -1)[:, -link.frame.n_fft :].copy()
-    peer = NumpyReceiver(receiver, link.frame)
-    ours, theirs = receiver(samples).symbols, peer(samples)
-    assert theirs.dtype == dtype
-    assert np.linalg.norm(ours - theirs) < 1e4 * np.finfo(dtype).eps * np.linalg.norm(ours)
-    times = best_times(
-        {
-            "ours": lambda: receiver(samples).symbols,
-            "fft": lambda: scipy.fft.fft(bodies),
-            "numpy": lambda: peer(samples),
-        },
-        seconds=3,
-    )
+def row(*cells: object) -> None:
     print(
-        f"| {dtype} | {n_symbols} | {snr_db} dB | {times['ours'] / n_symbols * 1e6:.1f} "
-        f"| {len(samples) / times['ours'] / 1e6:.0f} | {times['ours'] / times['fft']:.1f} "
-        f"| {times['numpy'] / n_symbols * 1e6:.0f} | {times['numpy'] / times['ours']:.1f}x |"
+        "|",
+        " | ".join(f"{cell:.1e}" if isinstance(cell, float) else str(cell) for cell in cells),
+        "|",
+        flush=True,
     )
+
+
+def report_ber() -> None:
+    table(
+        "Tang's frame", "1 pass", "1 pass, complex128", "2 passes", "3 passes", "MmseEqualizer, true channel"
+    )
+    for snr_db in (10, 20, 30, 40):
+        link = Link.tang(6000, snr_db=snr_db)
+        runs = [link.receive(n_passes=n, dtype=dtype) for n, dtype in zip((1, 1, 2, 3), "FDFF", strict=True)]
+        row(f"QPSK, {snr_db} dB", *map(link.ber, [*runs, link.plain_mmse()]))
+    table(
+        "LTE-like frame", "estimate_grid, one tap", "One tap, true channel", "1 pass", "2 passes", "3 passes",
+        "Full MMSE, true channel",
+    )  # fmt: skip
+    for name, snr_db, doppler in (
+        ("16qam", 30, 1500),
+        ("64qam", 35, 1500),
+        ("16qam", 5, 1500),
+        ("16qam", 20, 0),
+    ):
+        link = Link.lte_like(2100, constellation=name, snr_db=snr_db, doppler=doppler)
+        runs = [link.one_tap(is_told=False), link.one_tap(is_told=True)]
+        runs += [link.receive(n_passes=n, dtype="F") for n in (1, 2, 3)]
+        row(f"{name}, {snr_db} dB, {doppler} Hz", *map(link.ber, [*runs, link.full_mmse()]))
+
+
+def report_calibration() -> None:
+    table("Link", "Passes", "Squared error over error_var", "BER", "BER that the LLRs predict")
+    links = {
+        "LTE-like, 16-QAM, 15 dB": Link.lte_like(2100, constellation="16qam", snr_db=15),
+        "LTE-like, 16-QAM, 30 dB": Link.lte_like(2100, constellation="16qam"),
+        "Tang, QPSK, 20 dB": Link.tang(6000, snr_db=20),
+        "Tang, QPSK, 30 dB": Link.tang(6000),
+    }
+    for name, link in links.items():
+        for n_passes in (1, 3):
+            result = link.receiver(n_passes=n_passes, dtype="F")(link.samples)
+            ratio = np.mean(np.abs(result.symbols - link.data[: result.symbols.size]) ** 2 / result.error_var)
+            ber = float(np.mean(result.bits != link.bits[: result.bits.size]))
+            row(
+                name, n_passes, f"{ratio:.2f}", ber, float(np.mean(scipy.special.expit(-np.abs(result.llrs))))
+            )
+
+
+def timed(
+    link: Link, dtype: str, n_passes: int, **others: Callable[[NDArray[Any]], object]
+) -> dict[str, float]:
+    """Seconds a symbol, of the receiver in mid-stream, of an FFT, and of the others."""
+    samples = link.samples[link.channel.latency :].astype(dtype)
+    receiver = link.receiver(n_passes=n_passes, timing_offset=0, dtype=dtype)
+    bodies = samples[link.frame.symbol_starts(link.n_symbols)[:, None] + np.arange(link.frame.n_fft)]
+    calls = {name: partial(call, samples) for name, call in others.items()}
+    calls |= {"ours": lambda: receiver(samples).symbols, "fft": lambda: scipy.fft.fft(bodies)}
+    return {name: seconds / link.n_symbols for name, seconds in best_times(calls, seconds=3).items()}
+
+
+def report_speed() -> None:
+    table("One pass on Tang's frame", "Symbols a call", "us a symbol", "FFTs", "NumPy, us", "Speed-up")
+    for n_symbols in (320, 1):
+        for dtype in ("complex64", "complex128"):
+            link = Link.tang(n_symbols)
+            receiver, samples = link.receiver(n_passes=1, dtype=dtype), link.samples.astype(dtype)
+            peer = NumpyReceiver(receiver, link.frame)
+            ours, theirs = receiver(samples).symbols, peer(samples)
+            assert theirs.dtype == dtype
+            assert np.linalg.norm(ours - theirs) < 1e4 * np.finfo(dtype).eps * np.linalg.norm(ours)
+            t = timed(link, dtype, 1, numpy=peer)
+            ratios = (t["ours"] * 1e6, t["ours"] / t["fft"], t["numpy"] * 1e6, t["numpy"] / t["ours"])
+            row(dtype, n_symbols, *(f"{ratio:.1f}" for ratio in ratios))
+    table("complex64", "Passes", "us a symbol", "FFTs a pass")
+    links = {
+        "Tang's frame, 20 dB": Link.tang(320, snr_db=20),
+        "Tang's frame, 30 dB": Link.tang(320),
+        "LTE, 10 MHz, 16-QAM, 30 dB, 1500 Hz": LINKS["lte"](280),
+    }
+    for name, link in links.items():
+        for n_passes in (1, 2, 3):
+            t = timed(link, "complex64", n_passes)
+            row(name, n_passes, f"{t['ours'] * 1e6:.1f}", f"{t['ours'] / t['fft'] / n_passes:.1f}")
 
 
 def resident_megabytes() -> float:
@@ -106,25 +174,35 @@ def resident_megabytes() -> float:
 
 
 def report_memory() -> None:
-    link = Link(1000)
-    receiver, marks, start = link.receiver("complex64"), [], time.perf_counter()
-    n_calls = 10**8 // len(link.samples) + 1
-    for call in range(n_calls):
-        for chunk in np.split(link.samples, [1 + 641 * call]):  # never the same sizes twice
-            receiver(chunk).llrs  # noqa: B018
-        if call in (n_calls // 10, n_calls - 1):
-            marks.append(resident_megabytes())
-    print(
-        f"Resident memory after 1e7 and 1e8 samples: {marks[0]:.1f} and {marks[1]:.1f} MB "
-        f"({time.perf_counter() - start:.1f} s)"
-    )
+    table("Stream", "Resident MB after 1e7 samples", "After 1e8")
+    for name, link, n_passes in (
+        ("Tang, 1 pass", Link.tang(980), 1),
+        ("LTE-like, 3 passes", Link.lte_like(980), 3),
+    ):
+        receiver, marks = link.receiver(n_passes=n_passes, timing_offset=0, dtype="F"), []
+        samples = link.samples[link.channel.latency :]
+        n_calls = 10**8 // len(samples) + 1
+        for call in range(n_calls):
+            for chunk in np.split(samples, [1 + 641 * call]):  # never the same sizes twice
+                receiver(chunk).llrs  # noqa: B018
+            if call in (n_calls // 10, n_calls - 1):
+                marks.append(f"{resident_megabytes():.1f}")
+        row(name, *marks)
+    table("NR, 3276 of 4096 subcarriers, 1500 Hz", "Design, s", "Peak MB")
+    frame = fc.OfdmFrame.nr()
+    profiles = {
+        "TDL-C, 100 ns": fc.Profile.named("TDL-C", delay_spread=100e-9),
+        "Flat over 280 samples": fc.Profile(np.arange(280) / frame.sample_rate, np.zeros(280)),
+    }
+    for name, profile in profiles.items():
+        tracemalloc.start()
+        start = time.perf_counter()
+        fc.BemReceiver(frame, profile, doppler=1500.0, noise_var=1e-3, constellation="64qam")
+        row(name, f"{time.perf_counter() - start:.1f}", f"{tracemalloc.get_traced_memory()[1] / 1e6:.0f}")
+        tracemalloc.stop()
 
 
 if __name__ == "__main__":
-    report_memory()
-    report_ber()
-    print("\n| Precision | Symbols a call | SNR | us a symbol | MS/s | FFTs | NumPy, us | Speed-up |")
-    print("|---" * 8 + "|")
-    for n_symbols, snr_db in ((320, 20), (320, 30), (1, 30)):
-        for dtype in ("complex64", "complex128"):
-            report_speed(dtype, n_symbols, snr_db)
+    reports = {"memory": report_memory, "speed": report_speed, "ber": report_ber, "llrs": report_calibration}
+    for name in sys.argv[1:] or reports:
+        reports[name]()

@@ -1,42 +1,45 @@
-"""asv: the whole receiver, from samples to symbols."""
-
-import numpy as np
-from numpy.typing import DTypeLike
+"""asv: the whole OFDM receiver, from samples to symbols."""
 
 import fastchan as fc
 
+from .links import Link
 
-class Link:
-    """QPSK on Tang's frame and channel, at a Doppler of one subcarrier spacing."""
-
-    def __init__(self, n_symbols: int, *, snr_db: float = 30) -> None:
-        rng = np.random.default_rng(0)
-        self.frame = fc.OfdmFrame.guarded_clusters(n_cp=16, sample_rate=256.0)
-        self.profile = fc.Profile.named("Tang", sample_rate=256.0)
-        self.noise_var = 10 ** (-snr_db / 10)
-        self.bits = rng.integers(2, size=2 * n_symbols * self.frame.n_data[0], dtype=np.uint8)
-        channel = fc.FadingChannel(self.profile, doppler=1.0, sample_rate=256.0, rng=rng)
-        sent = self.frame.modulate(fc.Constellation("qpsk").map(self.bits))
-        self.samples = fc.add_noise(channel(sent), self.noise_var, rng=rng)
-
-    def receiver(self, dtype: DTypeLike) -> fc.BemReceiver:
-        return fc.BemReceiver(
-            self.frame, self.profile, doppler=1.0, noise_var=self.noise_var, constellation="qpsk", dtype=dtype
-        )
+LINKS = {
+    "tang": Link.tang,
+    "lte": lambda n: Link(
+        fc.OfdmFrame.lte(50), fc.Profile.named("EVA"), n, doppler=1500.0, constellation="16qam"
+    ),
+}
 
 
 class Receiver:
-    params = ([1, 320], ["complex64", "complex128"])
-    param_names = ("n_symbols", "dtype")
+    params = (list(LINKS), [1, 3], ["complex64", "complex128"])
+    param_names = ("link", "n_passes", "dtype")
     timeout = 300
 
-    def setup(self, n_symbols: int, dtype: str) -> None:
-        link = Link(n_symbols)
-        self.samples, self.receiver = link.samples.astype(dtype), link.receiver(dtype)
+    def setup(self, name: str, n_passes: int, dtype: str) -> None:
+        link = LINKS[name](280)
+        self.samples = link.samples[link.channel.latency :].astype(dtype)
+        self.receiver = link.receiver(n_passes=n_passes, timing_offset=0, dtype=dtype)
         self.receiver(self.samples)
 
-    def time_symbols(self, n_symbols: int, dtype: str) -> None:
+    def time_280_symbols(self, name: str, n_passes: int, dtype: str) -> None:
         self.receiver(self.samples)
 
-    def peakmem_symbols(self, n_symbols: int, dtype: str) -> None:
+    def peakmem_280_symbols(self, name: str, n_passes: int, dtype: str) -> None:
+        self.receiver(self.samples)
+
+
+class LiveReceiver:
+    timeout = 300
+
+    def setup(self) -> None:
+        link = Link.tang(1)
+        self.samples, self.receiver = (
+            link.samples.astype("complex64"),
+            link.receiver(n_passes=1, dtype="complex64"),
+        )
+        self.receiver(self.samples)
+
+    def time_one_symbol(self) -> None:
         self.receiver(self.samples)

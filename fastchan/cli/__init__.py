@@ -2,18 +2,22 @@
 
 import argparse
 import functools
+import io
 import os
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from types import ModuleType
 from typing import Any, NoReturn
 
 from fastchan import __version__
-from fastchan.cli import estimate, fade
+from fastchan.cli import demo, estimate, fade
 from fastchan.kernels.jit import on_compile
 
-_COMMANDS: list[ModuleType] = [estimate, fade]
+_COMMANDS: list[ModuleType] = [demo, estimate, fade]
 
 
 class _Parser(argparse.ArgumentParser):
@@ -44,12 +48,27 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     _say(f"warning: {message}")
 
 
+@contextmanager
+def _unwinding_on_termination() -> Iterator[None]:
+    """Let SIGTERM unwind the stack, so that no half-written file stays behind."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command. A failure is one line on standard error and a non-zero status."""
+    if sys.stderr is None:  # it was closed; print would send its messages to standard output
+        sys.stderr = io.StringIO()
     args = _parser().parse_args(argv)
     announce_once = functools.cache(lambda: _say("compiling kernels for this CPU; later runs reuse them"))
     try:
-        with warnings.catch_warnings(), on_compile(announce_once):
+        with warnings.catch_warnings(), on_compile(announce_once), _unwinding_on_termination():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = _show_warning
             args.run(args)

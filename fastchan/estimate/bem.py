@@ -88,8 +88,8 @@ class PilotStage:
             if usual != exact:
                 prior = Prior(frame, profile, doppler, noise_var, margin=usual, n_basis=n_basis)
             window = WindowFilter(prior, MAX_FUTURE if max_latency is None else max_latency, dtype)
-            if (error := window.steady_errors().max()) < 0.7 * alone:
-                self.prior, self.filter, self.error = prior, window, float(error)
+            if (errors := window.steady_errors()).mean() < 0.8 * alone:
+                self.prior, self.filter, self.error = prior, window, float(errors.max())
         #: Whether the channel is a few taps from delay 0 on, which one symbol's pilots determine.
         self.is_plain = isinstance(self.filter, lmmse.SymbolFilter) and not exact and not (delays % 1).any()
         n_fft = frame.n_fft
@@ -104,19 +104,19 @@ class PilotStage:
         prior, frame = self.prior, self.prior.frame
         if (spacing := _pilot_spacing(frame)) * prior.span > frame.n_fft:
             _checks.warn(
-                f"the pilots are too sparse for this channel: {spacing:.3g} subcarriers apart, they tell delays "
-                f"apart over {frame.n_fft / spacing:.3g} samples, but the paths spread over {prior.span:.3g}"
+                f"the pilots are too sparse for this channel: {spacing:.3g} subcarriers apart, they "
+                f"cover {frame.n_fft / spacing:.3g} samples of delay, but the paths span {prior.span:.3g}"
             )
         elif self.error > max(_POOR_NMSE, 3 * prior.noise_var):
             rate = frame.pilot_mask.any(axis=1).sum() * frame.sample_rate / np.sum(frame.n_cp + frame.n_fft)
             _checks.warn(
-                f"the pilots are too sparse for this channel: the estimate's error is {self.error:.2g} of the "
-                f"signal's power, where the noise is {prior.noise_var:.2g}; the Doppler is {prior.doppler:.4g} Hz, "
-                f"and symbols with pilots come at {rate:.4g} Hz"
+                f"the pilots are too sparse for this channel: the estimate's error is {self.error:.2g} of "
+                f"the signal's power, where the noise is {prior.noise_var:.2g}; the Doppler is "
+                f"{prior.doppler:.4g} Hz, and symbols with pilots come at {rate:.4g} Hz"
             )
 
     def bodies(self, values: NDArray[Any], start_symbol: int, n_symbols: int) -> NDArray[Any]:
-        """The FFT windows (n_symbols, n_streams, n_fft) of `values` (n_streams, n_samples), as a new array."""
+        """The FFT windows (n_symbols, n_streams, n_fft) of `values` (n_streams, n_samples), copied."""
         frame = self.prior.frame
         if n_symbols == 0:
             return np.empty((0, len(values), frame.n_fft), values.dtype)

@@ -61,7 +61,7 @@ class SymbolFilter(SlidingFilter):
 
 
 def lmmse_weights(prior: Prior, row: int) -> tuple[NDArray[np.complex128], Floats]:
-    """The weights on the samples, (n_basis, n_modes, n_fft), and the NMSE with the first 1, 2, ... functions."""
+    """Weights on the samples, (n_basis, n_modes, n_fft), and the NMSE with the first 1, 2, ... functions."""
     (n_fft, n_basis), powers = prior.time_basis.shape, prior.delay_powers
     pilots, modes = prior.frame.pilots[row], np.zeros((n_fft, len(powers)), complex)
     modes[prior.bins] = prior.delay_basis

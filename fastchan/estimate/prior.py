@@ -30,8 +30,9 @@ MAX_SIZE = 2**22
 
 #: Functions are left out while all that they hold is less than this share of the noise.
 _NEGLIGIBLE = 0.02
-#: The share of the power that a timing margin spreads evenly over all delays.
-_STRAY_POWER = 0.02
+#: With a timing margin, the shares of the power that come early or late, and that may come at any delay.
+_MISTIMED_POWER = 0.1
+_STRAY_POWER = 0.002
 #: Fractional delays are modelled as a channel of this library makes them. That is the ideal delay up to
 #: 0.4 of the sample rate, and beyond it rolls off, as any real filter must.
 _FILTER_LENGTH = 16
@@ -67,11 +68,9 @@ class Prior:
         #: The delay of the first tap, and how much earlier than the end of the prefix the FFT window starts.
         self.first_tap, paths = _path_taps(delays, profile.powers, margin)
         self.advance, self._outside, interference = _place_window(frame, self.first_tap, paths, margin)
-        if margin:
-            stray = np.arange(np.floor(delays.min()) - margin, np.ceil(delays.max()) + margin + 1)
-            rows = np.eye(paths.shape[1])[stray.astype(int) - self.first_tap]
-            paths = np.vstack([np.sqrt(1 - _STRAY_POWER) * paths, np.sqrt(_STRAY_POWER / len(rows)) * rows])
         self._needed_prefix = int(np.ptp(np.flatnonzero(paths.any(axis=0))))
+        if margin:
+            paths = _with_strays(paths, delays - self.first_tap, margin)
         self._stated_noise = noise_var
         #: The noise, and the interference from taps outside the prefix.
         self.noise_var = noise_var + interference
@@ -199,12 +198,23 @@ def _path_taps(delays: Floats, powers: Floats, margin: int) -> tuple[int, Floats
     """The delay of the first tap, and (n_paths, n_taps): each path's taps at its own strength."""
     latency = filters.latency(delays, _FILTER_LENGTH)
     bank = filters.PathFilters.delaying(delays, _FILTER_LENGTH, np.dtype(complex))
-    first = min(-latency, int(delays.min()) - margin)
-    n_taps = max(bank.n_taps - latency, int(np.ceil(delays.max())) + margin + 1) - first
+    first, n_taps = -latency - margin, bank.n_taps + 2 * margin
     taps = np.zeros((len(delays), n_taps + _FILTER_LENGTH))
     columns = bank.lags[:, None] - latency - first + np.arange(bank.filters.shape[-1])
     np.put_along_axis(taps, columns, bank.filters[0] * np.sqrt(powers)[:, None], axis=1)
     return first, taps[:, :n_taps]
+
+
+def _with_strays(paths: Floats, places: Floats, margin: int) -> Floats:
+    """The paths, and weak ones for what a profile gets wrong: its timing, and the paths between its own."""
+    shifts = [shift for shift in range(-margin, margin + 1) if shift]
+    covariance = paths.T @ paths
+    shifted = sum(np.roll(covariance, (shift, shift), (0, 1)) for shift in shifts) / len(shifts)
+    between = np.arange(int(places.min()) - margin, int(np.ceil(places.max())) + margin + 1)
+    covariance = (1 - _MISTIMED_POWER - _STRAY_POWER) * covariance + _MISTIMED_POWER * shifted
+    covariance[between, between] += _STRAY_POWER / len(between)
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(np.maximum(values, 0))).T
 
 
 def _place_window(frame: OfdmFrame, first_tap: int, paths: Floats, margin: int) -> tuple[int, float, float]:

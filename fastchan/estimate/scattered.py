@@ -71,6 +71,7 @@ class WindowFilter(SlidingFilter):
 
         # With one layout each row of A is a mode of its own, and only time is left to filter.
         self._rotation = None
+        self._last_factor: tuple[bytes, Any] = (b"none", None)
         if len(self._layouts) == 1:
             model = self._layouts[0].model
             inverse = model.conj().T / np.sum(np.abs(model) ** 2, axis=1)
@@ -98,7 +99,7 @@ class WindowFilter(SlidingFilter):
         return _Layout(prior.bins[is_pilot], condenser, sizes[:rank, None] * right[:rank])
 
     def measure(self, bodies: NDArray[Any], first: int, out: NDArray[Any]) -> None:
-        """z (n_symbols, n_streams, source_size) from the FFT windows of the symbols from number `first` on."""
+        """z (n_symbols, n_streams, source_size) from the FFT windows of symbols `first` and later."""
         numbers = first + np.arange(len(bodies))
         layouts = self._layout_of[numbers % self.cycle]
         for index in set(layouts.tolist()) - {-1}:
@@ -149,15 +150,17 @@ class WindowFilter(SlidingFilter):
             lengths, weights = None, paired(weights, (n_basis, n, 1, self.source_size), self._dtype)
         else:
             lengths = self._ranks[layouts]
-            model = np.vstack(
-                [np.zeros((0, len(powers))), *(self._layouts[index].model for index in layouts)]
-            )
+            model = np.vstack([np.zeros((0, len(powers))), *(self._layouts[i].model for i in layouts)])
             source = np.repeat(np.arange(n), lengths)
-            covariance = (model @ model.conj().T) * in_time[source][:, source] + np.eye(len(model))
-            cross = (with_target.T[source, :, None] * (model * np.sqrt(powers))[:, None]).reshape(
-                -1, n_basis * len(powers)
-            )
-            solved = np.linalg.solve(covariance, cross)
+            # Neighbouring symbols mostly have the same sources, so the last factor is kept.
+            key, factor = self._last_factor
+            if key != (wanted := in_time.tobytes() + layouts.tobytes()):
+                covariance = (model @ model.conj().T) * in_time[source][:, source] + np.eye(len(model))
+                factor = np.linalg.cholesky(covariance)
+                self._last_factor = wanted, factor
+            cross = with_target.T[source, :, None] * (model * np.sqrt(powers))[:, None]
+            cross = cross.reshape(len(model), n_basis * len(powers))
+            solved = scipy.linalg.cho_solve((factor, True), cross, check_finite=False) if n else cross
             explained, weights = np.vdot(cross, solved).real, solved.conj().T.astype(self._dtype, order="C")
         return Design(offsets, lengths, weights, max(1 - explained / powers.sum(), 0))
 

@@ -31,9 +31,9 @@ class Tape(NamedTuple):
         return self.array[start - self.first : stop - self.first]
 
     def moved(self, start: int, stop: int) -> "Tape":
-        """A copy without the symbols before `start`, and with zeros for the new ones before `stop`."""
+        """A copy without the symbols before `start`, and with room for the new ones before `stop`."""
         start = max(start, self.first)
-        array = np.zeros((stop - start, *self.array.shape[1:]), self.array.dtype)
+        array = np.empty((stop - start, *self.array.shape[1:]), self.array.dtype)
         array[: self.end - start] = self.array[start - self.first :]
         return Tape(start, array)
 
@@ -135,9 +135,14 @@ def paired(weights: Floats, shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDA
 class RefitSmoother(SlidingFilter):
     """Smooths, over neighbouring symbols, the coefficients that were fitted to all cells of each."""
 
-    def __init__(self, prior: Prior, past: int, future: int, dtype: np.dtype[Any]) -> None:
+    def __init__(
+        self, prior: Prior, first_error: float, past: int, future: int, dtype: np.dtype[Any]
+    ) -> None:
         super().__init__(prior.cycle, past, future)
         self._prior, self._dtype = prior, dtype
+        # Doubtful decisions make a fit up to three times noisier than one to known symbols, and carry
+        # over some of the error of the estimate that they came from.
+        self._noise_var = 3 * prior.noise_var + 0.2 * min(first_error, 100 * prior.noise_var)
         self.steady_errors()
 
     def _choose(self, row: int, before: int, after: int) -> tuple[Integers, Hashable]:
@@ -148,7 +153,9 @@ class RefitSmoother(SlidingFilter):
         prior, lags = self._prior, self._prior.lags(row, offsets).tolist()
         covariance = np.block([[prior.time_covariance(a - b)[:-1, :-1] for b in lags] for a in lags])
         cross = np.hstack([prior.time_covariance(-lag)[:-1, :-1] for lag in lags])
-        # Doubtful decisions make a fit noisier than one to known symbols, by up to three times.
-        weights, explained = wiener_by_mode(covariance, cross, prior.delay_powers / (3 * prior.noise_var))
+        weights, explained = wiener_by_mode(covariance, cross, prior.delay_powers / self._noise_var)
         n_basis, error = len(cross), 1 - explained @ prior.delay_powers / prior.delay_powers.sum()
-        return Design(offsets, None, paired(weights, (n_basis, len(lags), n_basis, -1), self._dtype), error)
+        # Most fits are better than the design allows for.
+        return Design(
+            offsets, None, paired(weights, (n_basis, len(lags), n_basis, -1), self._dtype), error / 2
+        )

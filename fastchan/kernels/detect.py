@@ -64,6 +64,7 @@ class PassOptions(NamedTuple):
     refits: bool  # write `refitted` and `changes`
     n_functions: int  # how many of the time basis matter within the iterations
     max_iterations: int
+    caution: float  # the factor on the last pass's variances, whose errors have heavy tails
     tolerance: float  # stop when the error that is left has this many times the energy of one noise sample
 
 
@@ -124,11 +125,11 @@ def _carve(tables: DetectTables, n_rx: int, scratch: Pointer) -> _Work:
 
 
 @kernel(inner=True)
-def _decide(tables: DetectTables, w: _Work) -> Vector:
+def _decide(tables: DetectTables, w: _Work, caution: float) -> Vector:
     """Means and doubts from symbols and variances. Returns how far the means moved, plus the doubts."""
     change = splat(w.mask, 0)
     for k in range(len(tables.synthesis)):
-        u, variance = w.symbols[k], maximum(w.variances[k], 1e-30)
+        u, variance = w.symbols[k], maximum(caution * w.variances[k], 1e-30)
         if tables.is_diagonal:
             both = 0.5 * (real(u) + imag(u))
             u, variance = make_complex(both, both), 0.5 * variance
@@ -359,12 +360,12 @@ def detect_ofdm(
             to_lanes(pointer(symbols), at, count, 2 * n_bins, 2 * n_bins, 1.0, w.symbols)
             to_lanes(pointer(variances), at, count, n_bins, n_bins, 1.0, w.variances)
         if options.has_decisions:
-            _decide(tables, w)
+            _decide(tables, w, options.caution)
         if options.equalizes:
             to_lanes(pointer(noise_var), at, count, 1, 1, 1.0, single)
             _equalize(tables, options, w, n_rx, single[0])
         if options.refits:
-            single[0] = _decide(tables, w)
+            single[0] = _decide(tables, w, 1.0)
             from_lanes(single, 1, pointer(changes), at, count, 1)
             to_lanes(pointer(tables.steps), row, count, 1, 1, 1.0, single)
             _refit(tables, w, n_rx, single[0])

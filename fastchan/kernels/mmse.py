@@ -152,7 +152,8 @@ def _bias(tables: MmseTables, taps: Pointer, small: Pointer, gains: Pointer, var
                 inverse = 1 / (gain + v)
                 signal, error = mul_add(gain, inverse, signal), mul_add(v, inverse, error)
             inverse = 1 / maximum(signal, LEAST_GAIN * n_probes)
-            gains[first + i], variances[first + i] = scale * inverse, error * inverse
+            # Below the least gain the factor falls again, so that a dead channel gives 0 and not round-off.
+            gains[first + i], variances[first + i] = scale * inverse * (signal * inverse), error * inverse
     return v
 
 

@@ -25,7 +25,7 @@ from fastchan.receivers.fused import FusedPass, probe_count
 #: The symbols, over all links, that go through the passes together: enough to fill the lanes.
 _SLICE = 128
 #: How many symbols a refit looks back and ahead, where the pilots need a window too.
-REFIT_PAST, REFIT_FUTURE = 6, 4
+REFIT_PAST, REFIT_FUTURE = 10, 4
 
 
 class Output(NamedTuple):
@@ -68,7 +68,7 @@ class Passes:
         prior, is_windowed = stage.prior, stage.filter.past > 0
         interference = float(prior.leakage.sum())
         # The iterations that the worst symbols need grow with the interference.
-        n_iterations = math.ceil(4 + 22 * math.sqrt(interference))
+        n_iterations = math.ceil(2 + 24 * math.sqrt(interference))
         # Multiply-adds a sample: the band's cost grows with the taps, the iterations' with the basis.
         n_taps, n_basis = prior.mode_taps.shape[1], len(prior.time_powers)
         iterative_cost = (n_iterations + 2) * n_basis * (math.log2(prior.frame.n_fft) + 4)
@@ -82,8 +82,11 @@ class Passes:
         if self._is_single:
             return
 
-        self._smoother = RefitSmoother(prior, REFIT_PAST * is_windowed, self._refit_future, stage.dtype)
+        self._smoother = RefitSmoother(
+            prior, stage.error, REFIT_PAST * is_windowed, self._refit_future, stage.dtype
+        )
         self._tables = _tables(stage, constellation)
+        self._is_data = prior.frame.data_mask[:, prior.bins]
         self._runner = Runner(detect_scratch(self._tables, n_rx), stage.dtype)
         # Within the iterations, functions far below the error of the pilots' estimate make no difference.
         n_functions = max(1, int(np.sum(prior.time_powers > 0.1 * (prior.noise_var + stage.error))))
@@ -93,8 +96,9 @@ class Passes:
                 equalizes=index > 0 or self._fused is None,
                 refits=index < n_passes - 1,
                 n_functions=n_functions,
-                max_iterations=n_iterations if index == 0 else 2 + n_iterations // 4,
-                tolerance=2.0,
+                max_iterations=min(n_iterations, 6) if index else n_iterations,
+                caution=1 + 1.2 * math.sqrt(interference),
+                tolerance=0.1 if index else 5.0,
             )
             for index in range(n_passes)
         ]
@@ -126,11 +130,11 @@ class Passes:
                 break
             flight = self._advance(flight, bodies, ends and number + count == stop, n_threads)
             done = slice(before - start, flight.done[-1] - start)
-            mask = self._tables.data_mask[rows[done]].astype(bool).ravel()
+            mask = self._is_data[rows[done]]
+            cells, part = np.flatnonzero(mask), slice(places[done.start], places[done.stop])
             for tape, out in ((flight.symbols, symbols), (flight.variances, variances)):
-                cells = tape.between(before, flight.done[-1]).swapaxes(0, 1).reshape(n_links, mask.size)
-                for link in range(n_links) if n_links < 4 else [slice(None)]:
-                    out[link, places[done.start] : places[done.stop]] = cells[link][..., mask]
+                grids = tape.between(before, flight.done[-1]).swapaxes(0, 1).reshape(n_links, mask.size)
+                grids.take(cells, axis=1, out=out[:, part], mode="clip")
             coefficients[:, done] = flight.coefficients.between(before, flight.done[-1]).swapaxes(0, 1)
         return flight, Output(
             n_out, symbols, variances, coefficients, partial(stage.fit, scale=self._scale), energy

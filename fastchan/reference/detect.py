@@ -59,7 +59,7 @@ def detect_ofdm(
         h, rough = (terms[:, :n].sum(axis=1).reshape(-1, len(bins)) for n in (None, options.n_functions))
         s, p = tables.pilots[row], tables.data_mask[row]
         if options.has_decisions:
-            s, p = _soft(tables, row, symbols[slot], variances[slot])
+            s, p = _soft(tables, row, symbols[slot], options.caution * variances[slot])
         if options.equalizes:
             gains, v = np.sum(np.abs(responses) ** 2, axis=(0, 1)), noise_var[slot]
             if options.has_decisions:

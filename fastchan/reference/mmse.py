@@ -35,6 +35,7 @@ def equalize_mmse(
         normal = matrix.conj().T @ matrix + v * np.eye(n_fft)
         x = np.linalg.solve(normal, matrix.conj().T @ (r - matrix @ tables.pilots))
         power = np.abs(np.fft.fft(h[tables.probes], n_fft)[:, tables.bins]) ** 2
-        share = np.maximum(np.mean(power / (power + v), axis=0), 1e-12)
-        symbols[place : place + n_data] = np.fft.fft(x, norm="ortho")[tables.bins] / share
+        signal = np.mean(power / (power + v), axis=0)
+        share = np.maximum(signal, 1e-12)
+        symbols[place : place + n_data] = np.fft.fft(x, norm="ortho")[tables.bins] * signal / share**2
         variances[place : place + n_data] = np.mean(v / (power + v), axis=0) / share

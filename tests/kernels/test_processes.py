@@ -123,10 +123,10 @@ def test_threads_and_then_forks_give_the_serial_result(layer):
 import copy, multiprocessing
 from concurrent.futures import ThreadPoolExecutor
 import numpy as np
-from benchmarks.suite.receiver import Link
+from benchmarks.suite.links import Link
 
-link = Link(20)
-receiver = link.receiver("complex64")
+link = Link.tang(20)
+receiver = link.receiver(dtype="complex64")
 expected = receiver(link.samples).symbols
 
 def agrees(n_calls):

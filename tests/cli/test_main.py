@@ -1,0 +1,48 @@
+"""What all commands share."""
+
+import os
+import subprocess
+import sys
+import time
+
+import pytest
+
+import fastchan
+from fastchan.cli import main
+
+POSIX = pytest.mark.skipif(os.name != "posix", reason="needs signals and a shell")
+FADE = [sys.executable, "-m", "fastchan", "fade", "--sample-rate", "1e6", "--profile", "AWGN", "-"]
+
+
+@pytest.mark.parametrize("arguments", [[], ["nonsense"], ["demo", "--speed", "fast"]])
+def test_misuse_gets_one_line(arguments, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(arguments)
+    error = capsys.readouterr().err
+    assert error.startswith("fastchan: error: ")
+    assert error.count("\n") == 1
+
+
+def test_version(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    assert capsys.readouterr().out == f"fastchan {fastchan.__version__}\n"
+
+
+@POSIX
+def test_termination_leaves_no_file(tmp_path):
+    with subprocess.Popen([*FADE, tmp_path / "out.cf32"], stdin=subprocess.PIPE) as process:
+        while not any(tmp_path.iterdir()) and process.poll() is None:
+            time.sleep(0.05)
+        process.terminate()
+        assert process.wait() == 143
+    assert not any(tmp_path.iterdir())
+
+
+@POSIX
+def test_a_closed_standard_error_leaves_the_output_clean():
+    samples = bytes(800)
+    done = subprocess.run(
+        ["sh", "-c", '"$@" 2>&-', "sh", *FADE, "-"], input=samples, capture_output=True, check=True
+    )
+    assert len(done.stdout) == len(samples)
