@@ -12,8 +12,7 @@ import numpy as np
 import scipy.fft
 
 import fastchan as fc
-from benchmarks.targets import Scorecard
-from benchmarks.timing import best_times
+from benchmarks.targets import Scorecard, best_cpu_times
 from fastchan.equalize import IciFreeEqualizer
 from fastchan.estimate import IciFreeEstimator, LegendreSize, legendre_count
 from fastchan.modem.ici_free import IciFreeFrame
@@ -150,9 +149,9 @@ def speed(card: Scorecard) -> None:
             n: partial(equalizer, samples.ravel()[: 1028 * n], link.taps.reshape(-1, 5)[: 1028 * n])
             for n in (96, 6, 1)
         }
-        times = best_times(calls | {"dense": dense}, seconds=4)
+        times = best_cpu_times(calls | {"dense": dense})
         for n in calls:
-            card.speed(f"{snr} dB, {n} in a call", times[n] / n, times["dense"], 1000 if n > 1 else None)
+            card.speed(f"{snr} dB, {n} in a call", times[n] / n, times["dense"], 1000)
     print("\nThe whole receiver at 20 dB")
     for dtype in (np.complex128, np.complex64):
         samples = link.samples(20).astype(dtype).ravel()
@@ -163,7 +162,7 @@ def speed(card: Scorecard) -> None:
             "one": partial(receiver, samples[: 6 * 1028]),
             "fft": partial(scipy.fft.fft, bodies),
         }
-        times = best_times(calls)
+        times = best_cpu_times(calls)
         print(
             f"{np.dtype(dtype)}: {times['all'] / 96e-6:.1f} us a symbol, "
             f"or {times['all'] / times['fft']:.1f} FFTs; a group alone takes {times['one'] * 1e6:.0f} us"

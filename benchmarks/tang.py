@@ -13,8 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import fastchan as fc
-from benchmarks.targets import Scorecard
-from benchmarks.timing import best_times
+from benchmarks.targets import Scorecard, best_cpu_times
 from fastchan.bem_basis import bem_basis
 from fastchan.equalize import BandedEqualizer
 from fastchan.estimate import ClusterEstimator
@@ -183,7 +182,7 @@ def links(card: Scorecard) -> None:
 
 
 def speed(card: Scorecard) -> None:
-    """Each dense form is given its constant matrices, and must agree with ours before it is timed."""
+    """Each dense form is given D, F_L and P ready made, and must agree with ours before it is timed."""
     print("\nSpeed on one thread, in complex128")
     link, blue = Link(1.0, 30, 64, 0), estimator("BLUE", 1.0, 30, n_iterations=1)
     model, data = blue._model, np.flatnonzero(FRAME.data_mask)
@@ -215,7 +214,7 @@ def speed(card: Scorecard) -> None:
     }
     for name, (ours, dense, target) in pairs.items():
         assert np.linalg.norm(ours() - dense()) < 1e-9 * np.linalg.norm(dense()), name
-        card.speed(name, *best_times({"ours": ours, "dense": dense}).values(), target)
+        card.speed(name, *best_cpu_times({"ours": ours, "dense": dense}).values(), target)
     for dtype in (np.complex128, np.complex64):
         samples, taps = link.samples.astype(dtype), link.taps.astype(dtype)
         calls = {
@@ -224,7 +223,7 @@ def speed(card: Scorecard) -> None:
         for name, repaired in ("(31)", False), ("repaired", True):
             equalizer = BandedEqualizer(FRAME, n_taps=6, noise_var=1e-3, repaired=repaired, dtype=dtype)
             calls[name] = partial(equalizer, samples, taps)
-        times = ", ".join(f"{name} {time / 64e-6:.1f}" for name, time in best_times(calls).items())
+        times = ", ".join(f"{name} {time / 64e-6:.1f}" for name, time in best_cpu_times(calls).items())
         print(f"Microseconds a symbol, of 64, in {np.dtype(dtype)}: {times}")
 
 

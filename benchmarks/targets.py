@@ -1,6 +1,21 @@
-"""Printing measured figures beside the ones expected of them."""
+"""Timing against dense references, and printing measured figures beside the ones expected of them."""
 
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+
+def best_cpu_times(calls: Mapping[Any, Callable[[], object]], n_rounds: int = 15) -> dict[Any, float]:
+    """The least processor time of each call, in turns. On a busy machine, wall time would flatter us:
+    a long dense call is always interrupted, and a short call is not."""
+    times: dict[Any, list[float]] = {name: [] for name in calls}
+    for _ in range(n_rounds):
+        for name, call in calls.items():
+            end = time.process_time() + 0.03
+            while (start := time.process_time()) < end:
+                call()
+                times[name].append(time.process_time() - start)
+    return {name: min(values) for name, values in times.items()}
 
 
 class Scorecard:

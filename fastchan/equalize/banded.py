@@ -24,7 +24,7 @@ class BandedEqualizer(GivenTapsEqualizer):
     where y is the windowed symbol's DFT, R_n its noise's covariance, and H_K the channel matrix without the
     entries more than `band` off its diagonal. `MmseEqualizer` is cheaper where the channel has few taps.
     The equalizer holds no state. A dead channel gives symbols of 0 with an `error_var` of 1e12. That
-    variance is the one a full band would give: it leaves out the interference from beyond this one.
+    variance leaves out the interference from beyond the band, so at high SNR it is too low.
 
     Args:
         frame: It needs no pilots.

@@ -21,6 +21,9 @@ MAX_UNKNOWNS = 2048
 #: Of the unknowns times the training samples of one group.
 MAX_WEIGHTS = 2**23
 
+#: A share of the taps' power that is far below what the polynomials leave out.
+_NEGLIGIBLE = 1e-3 * MODEL_ERROR
+
 
 class Design(NamedTuple):
     """The estimator for a group of which only the first so many symbols may have come."""
@@ -101,14 +104,20 @@ class IciFreeEstimator:
         self._whole = self._design(self._n_symbols)
         self._runner = Runner(bem_scratch(self._whole.weights), self._dtype)
 
-        # Within one symbol the polynomials are again polynomials, so all symbols can share one basis.
-        local, parts = (
-            bem_basis("legendre", frame.n_fft, min(self.n_basis, frame.n_fft)),
-            _checks.real_dtype(self._dtype),
-        )
-        self._basis = local.astype(parts)
-        self._to_local = (local.T @ self._by_symbol(self._polynomials)[:, frame.n_cp :]).astype(parts)
+        self._basis, self._to_local = self._local_basis()
         self._warn_if_too_fast()
+
+    def _local_basis(self) -> tuple[NDArray[Any], NDArray[Any]]:
+        """A basis that all symbols share, and each symbol's map from the group's coefficients to its own.
+
+        Within one symbol the polynomials are again polynomials, of which fewer hold any power.
+        """
+        n_fft, parts = self._frame.n_fft, _checks.real_dtype(self._dtype)
+        local = bem_basis("legendre", n_fft, min(self.n_basis, n_fft))
+        maps = local.T @ self._by_symbol(self._polynomials)[:, self._frame.n_cp :]
+        powers = np.sum((maps @ self._prior_root) ** 2, axis=2).max(axis=0) / n_fft
+        count = max(np.count_nonzero(np.cumsum(powers[::-1]) > _NEGLIGIBLE), 1)
+        return local[:, :count].astype(parts, order="C"), maps[:, :count].astype(parts, order="C")
 
     def _warn_if_too_fast(self) -> None:
         bursts = self._frame.sample_rate / self._length

@@ -125,7 +125,7 @@ def bem_error(
         others = noise_var * weights @ weights.conj().T
         for mode in modes.T:
             from_data = np.fft.ifft(weights * mode, norm="ortho")[:, model.data_mask]
-            others += from_data @ from_data.conj().T
+            others = others + from_data @ from_data.conj().T
         response = weights @ (modes[:, :, None] * (model.delayed * np.sqrt(model.powers))[:, None]).reshape(
             n_fft, -1
         )

@@ -1,0 +1,22 @@
+"""The kernels of the cluster estimators and the ICI-free link refuse arrays that disagree."""
+
+import pytest
+
+from benchmarks.suite.cases import CASES
+
+ARRAYS = {
+    "data_covariance": ["scratch", "out"],
+    "refine_blue": ["observed", "bordered", "scratch"],
+    "mean_data_covariance": ["circulant", "roots", "bins", "scratch", "out"],
+    "equalize_banded": ["samples", "taps", "starts", "scratch", "symbols", "variances"],
+    "detect_ici_free": ["samples", "channel", "basis", "places", "scratch", "symbols", "variances"],
+}
+
+
+@pytest.mark.parametrize(("kernel", "name"), [(k, name) for k, names in ARRAYS.items() for name in names])
+def test_a_short_array_is_refused(kernel, name):
+    case = CASES[kernel]
+    arguments = case.arguments("complex128", case.sizes[2])
+    arguments[name] = arguments[name][:-1]
+    with pytest.raises(ValueError, match=r"disagree|too small|outside|wrong shape"):
+        case.kernel(*arguments.values())
