@@ -83,7 +83,7 @@ class Prior:
         """Modes that are orthonormal under the pattern's mean load, so a fit to all cells decouples them."""
         n_fft, load = self.frame.n_fft, self.loads.mean(axis=0)
         if len(paths) > paths.shape[1]:
-            paths = np.linalg.qr(paths, mode="r")  # fewer paths with the same covariance
+            paths = scipy.linalg.qr(paths, mode="economic")[1]  # fewer paths with the same covariance
         lags = self.first_tap + self.advance + np.arange(paths.shape[1])
         responses = np.exp(-2j * np.pi * (np.outer(self.bins, lags) % n_fft) / n_fft) @ paths.T
         left, sizes, right = np.linalg.svd(responses * np.sqrt(load)[:, None], full_matrices=False)

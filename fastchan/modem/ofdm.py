@@ -217,7 +217,7 @@ class OfdmFrame:
         return _checks.read_only(np.diff(self._data_edges))
 
     @property
-    def frequencies(self) -> NDArray[np.floating[Any]]:
+    def frequencies(self) -> NDArray[Any]:
         """Each subcarrier's distance from the carrier, in hertz."""
         return np.fft.fftfreq(self.n_fft, 1 / self._sample_rate)
 

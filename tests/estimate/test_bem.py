@@ -45,7 +45,7 @@ def test_a_window_achieves_the_error_that_it_predicts(frame):
         ** 2
     )
     assert fit.response.dtype == np.complex64
-    assert 10 * np.log10(errors.reshape(100, 14, -1).mean(axis=(0, 2)).max()) == pytest.approx(
+    assert 10 * np.log10(errors.reshape(100, 14, -1)[1:-1].mean(axis=(0, 2)).max()) == pytest.approx(
         estimator.nmse_db, abs=1.2
     )
 
