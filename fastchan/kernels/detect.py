@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fastchan.kernels.ici import IciTables, add_matched, spectrum, transmit
+from fastchan.kernels.ici import STAGGER, IciTables, add_matched, spectrum, transmit
 from fastchan.kernels.jit import kernel
 from fastchan.kernels.lanes import SLACK, check_runs, from_lanes, multiply, to_lanes
 from fastchan.kernels.mmse import LEAST_GAIN
@@ -62,7 +62,7 @@ class PassOptions(NamedTuple):
     has_decisions: bool  # `symbols` and `variances` hold an earlier pass's
     equalizes: bool  # replace them
     refits: bool  # write `refitted` and `changes`
-    n_functions: int  # how many of the time basis matter within the iterations
+    n_functions: int  # how many of the time basis matter to the solver
     max_iterations: int
     caution: float  # the factor on the last pass's variances, whose errors have heavy tails
     tolerance: float  # stop when the error that is left has this many times the energy of one noise sample
@@ -93,7 +93,7 @@ class _Work(NamedTuple):
 def _sizes(tables: DetectTables, n_rx: int) -> tuple[int, int, int, int, int]:
     """In complex vectors: samples, coefficients, responses, a row, and the buffer."""
     (n_basis, n_fft), (n_bins, n_modes) = tables.ici.functions.shape, tables.synthesis.shape
-    buffer = max(2 * n_fft, n_modes, _BINS_IN_CACHE * len(tables.probes)) + SLACK
+    buffer = max(2 * n_fft + STAGGER, n_modes, _BINS_IN_CACHE * len(tables.probes)) + SLACK
     return (
         n_rx * n_fft + SLACK,
         n_rx * n_basis * n_modes + SLACK,
@@ -243,9 +243,8 @@ def _equalize(tables: DetectTables, options: PassOptions, w: _Work, n_rx: int, n
         power, unsure = power + gain, unsure + w.scales[k]
     for antenna in range(n_rx):
         energy += _cancel(tables, w, antenna)
-        add_matched(
-            tables.ici, w.responses + antenna * n_basis * n_bins, n_basis, w.error, w.residual, w.buffer
-        )
+        responses = w.responses + antenna * n_basis * n_bins
+        add_matched(tables.ici, responses, options.n_functions, w.error, w.residual, w.buffer)
     if options.has_decisions:
         # What is left shows the channel's error too. Soft decisions have soaked up a part of it.
         noise = maximum(noise, mul_add(0.25, unsure, energy) * (1 / (n_rx * n_fft)))

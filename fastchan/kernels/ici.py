@@ -14,6 +14,9 @@ from fastchan.kernels.fft import fft
 from fastchan.kernels.jit import kernel
 from fastchan.kernels.simd import Pointer, conj, mul_add, pointer, splat
 
+#: Between the FFT's two buffers, so that their rows don't compete for the same sets of the cache.
+STAGGER = 11
+
 
 class IciTables(NamedTuple):
     bins: NDArray[np.int64]  # (n_bins,): the used subcarriers, rising
@@ -25,7 +28,7 @@ class IciTables(NamedTuple):
 def transmit(
     tables: IciTables, responses: Pointer, n_functions: int, row: Pointer, out: Pointer, buffer: Pointer
 ) -> None:
-    """out = H row, with the first n_functions of the basis. `buffer` is 2 n_fft of scratch."""
+    """out = H row, with the first n_functions of the basis. `buffer` is 2 n_fft + STAGGER long."""
     bins, n_bins, n_fft = pointer(tables.bins), len(tables.bins), len(tables.roots)
     for q in range(n_functions):
         response, function = responses + q * n_bins, pointer(tables.functions) + q * n_fft
@@ -37,7 +40,7 @@ def transmit(
             buffer[bins[k]], filled = conj(response[k] * row[k]), bins[k] + 1
         for gap in range(filled, n_fft):
             buffer[gap] = splat(row, 0j)
-        samples = fft(buffer, buffer + n_fft, n_fft, pointer(tables.roots))
+        samples = fft(buffer, buffer + (n_fft + STAGGER), n_fft, pointer(tables.roots))
         if q == 0:
             for n in range(n_fft):
                 out[n] = function[n] * conj(samples[n])
@@ -53,7 +56,7 @@ def spectrum(tables: IciTables, q: int, samples: Pointer, buffer: Pointer) -> Po
     function = pointer(tables.functions) + q * n_fft
     for n in range(n_fft):
         buffer[n] = function[n] * samples[n]
-    return fft(buffer, buffer + n_fft, n_fft, pointer(tables.roots))
+    return fft(buffer, buffer + (n_fft + STAGGER), n_fft, pointer(tables.roots))
 
 
 @kernel(inner=True)

@@ -66,7 +66,7 @@ def detect_ofdm(
                 v = max(v, (np.sum(np.abs(r - h @ s) ** 2) + 0.25 * p @ gains) / r.size)
             v = max(v + tables.round_off * gains.mean(), tables.round_off**2)
             matrix = rough.conj().T @ rough * p + v * np.eye(len(bins))
-            x = _conjugate_gradients(matrix, h.conj().T @ (r - h @ s), p, 1 / (p * gains + v), v, options)
+            x = _conjugate_gradients(matrix, rough.conj().T @ (r - h @ s), p, 1 / (p * gains + v), v, options)
             near = sum((np.roll(p, d) + np.roll(p, -d)) / d**2 for d in (1, 2, 3)) * 18 / 49
             powers = np.sum(np.abs(tables.probes @ responses) ** 2, axis=0)
             signal, error = (
