@@ -35,7 +35,7 @@ def fit_separable(
         if size == 0:
             return step
         direction, last_size = preconditioner * gradient + size / last_size * direction, size
-        change = amplitudes * (left @ direction @ right)
+        change = amplitudes * (left @ (direction @ right))
         length = size / (np.vdot(change, change) + ridge * np.vdot(direction, direction)).real
         coefficients += length * direction
         residual -= length * change

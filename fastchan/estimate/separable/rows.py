@@ -8,7 +8,6 @@ import dataclasses
 
 import numpy as np
 
-
 from fastchan.estimate.separable.bases import Spectrum, abs2, energy, phasors
 from fastchan.estimate.separable.patch import Findings, cross_arms
 from fastchan.estimate.separable.pilots import Array, Axis, Pilots, median

@@ -11,7 +11,7 @@ from fastchan.estimate.separable.bases import Basis, Spectrum, abs2, phasors, pr
 from fastchan.estimate.separable.pilots import Array, Axis, median
 
 #: By how many standard deviations a band must stand above the noise to be kept.
-_SIGNIFICANCE = 3.2
+_SIGNIFICANCE = 3.7
 #: Bins are averaged until each estimate rests on so many independent values.
 _AVERAGED = 6
 

@@ -4,6 +4,7 @@ Values and amplitudes come with unit energy. Then `noise` is both the variance o
 the noise in a periodogram.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,7 +25,7 @@ class Guess:
 
 def survey(values: Array, amplitudes: Array, axes: tuple[Axis, Axis], least_noise: float) -> Guess:
     time, frequency = axes
-    count = np.count_nonzero(amplitudes)
+    count = int(np.count_nonzero(amplitudes))
     matched = values * amplitudes
     if energy(values - matched.sum() * amplitudes) <= least_noise * count:
         return Guess(least_noise, np.zeros(2))
@@ -36,13 +37,7 @@ def survey(values: Array, amplitudes: Array, axes: tuple[Axis, Axis], least_nois
     tapered = _periodogram(matched * taper, *tables)
     noise = max(min(_noise_level(tapered, axes), 1 / count), least_noise)
 
-    # A staggered pattern gives each path ghosts as strong as itself. The factor prefers the one nearest to
-    # no shift and no delay; the term keeps a peak of the noise from winning far from there.
-    merit = _periodogram(matched, *tables) / noise
-    chance = np.minimum(merit, np.log(count) + 2)
-    merit = chance + (merit - chance) * np.outer(np.exp(-5 * abs(shifts)), np.exp(-4 * abs(delays)))
-    merit -= 2 * np.log(abs(shifts) + 0.03)[:, None] + 2 * np.log(abs(delays - 0.03) + 0.06)
-    i, j = np.unravel_index(merit.argmax(), merit.shape)
+    i, j = _main_peak(_periodogram(matched, *tables), shifts, delays, noise, count)
     peak = _climb(matched, axes, np.array([shifts[i], delays[j]]))
     gain, rest = _remove_path(values, amplitudes, axes, peak)
     if energy(rest) <= least_noise * count:
@@ -90,14 +85,32 @@ def _noise_level(periodogram: Array, axes: tuple[Axis, Axis]) -> float:
     return float(level)
 
 
+def _main_peak(periodogram: Array, shifts: Array, delays: Array, noise: float, count: int) -> tuple[int, int]:
+    """The bin of a strong path. Of its ghosts, which can be as strong, it is the nearest to the origin."""
+    nearness = np.outer(np.exp(-1.2 * abs(shifts)), np.exp(-abs(delays))).astype(np.float32)
+    best = (periodogram * nearness).argmax()
+    if periodogram.flat[best] < 0.8:
+        # Among many paths, one near the origin is safer than the strongest. So is one that is not a
+        # chance peak of the noise, which the last term judges by a prior that falls as 1 / rate^2.
+        chance = np.minimum(periodogram / noise, math.log(count) + 2)
+        merits = chance + (periodogram / noise - chance) * np.square(np.square(nearness))
+        best = (
+            merits - 2 * np.log(abs(shifts) + 0.03)[:, None] - 2 * np.log(abs(delays - 0.03) + 0.06)
+        ).argmax()
+    return divmod(int(best), len(delays))
+
+
 def _nearness(shifts: Array, delays: Array, peak: Array) -> Array:
     """A window that starts the ghosts so weak that the true paths explain them away.
 
-    The other paths are expected a little later than the peak, and with shifts nearer to zero.
+    Other paths are expected a little later than the peak, with shifts nearer to zero; or else at any delay,
+    with nearly the peak's shift.
     """
     in_time = ((shifts - peak[0] / 2 + 0.5) % 1 - 0.5) / 0.2
     in_frequency = ((delays - peak[1] + 0.46) % 1 - 0.5) / 0.14
-    return np.outer(np.exp(-0.5 * in_time**2), np.exp(-0.5 * in_frequency**2))
+    alongside = ((shifts - peak[0] + 0.5) % 1 - 0.5) / 0.05
+    window = np.outer(np.exp(-0.5 * in_time**2), np.exp(-0.5 * in_frequency**2))
+    return window + 0.15 * np.exp(-0.5 * alongside**2)[:, None]
 
 
 def _climb(matched: Array, axes: tuple[Axis, Axis], start: Array) -> Array:
