@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
+from numpy.polynomial import chebyshev, legendre
 from numpy.typing import NDArray
 
 from fastchan.channel.profile import Profile, delays_in_samples
@@ -74,8 +75,6 @@ def estimate_conditions(
     is the power that these samples met: a slow channel may be in a fade. The Doppler is 0.0005 to 2
     subcarrier spacings. Silence, or less than a symbol, gives 0.05 spacings, a power of 1 and 20 dB SNR.
     """
-    if doppler is not None and noise_var is not None and signal_power is not None:
-        return Conditions(doppler, noise_var, signal_power)
     spacing, delays = frame.sample_rate / frame.n_fft, delays_in_samples(profile, frame.sample_rate)
     n_symbols = min(frame._symbols_in(samples.shape[1], frame._row(start_symbol)), symbols_needed(frame))
     rows, starts = (f(n_symbols, start_symbol=start_symbol) for f in (frame._rows, frame.symbol_starts))
@@ -97,18 +96,18 @@ def estimate_conditions(
     if doppler is None or noise_var is None:
         taps = advance + np.arange(int(delays.min()) - _TIMING_ERROR, int(delays.max()) + _TIMING_ERROR + 2)
         groups = [*_null_groups(grid, powers), *_pilot_groups(grid, pilots, powers, starts, taps)]
+        series = _tabulate(profile, int(_DOPPLERS[-1] * (starts[-1] / frame.n_fft + 1)) + 1)
 
         def log_posterior(shift: float) -> Array:
-            correlation = partial(profile.correlation, doppler=shift / frame.n_fft)
+            correlation = partial(_correlation, series, shift / frame.n_fft)
             # A density over octaves, which peaks at 0.025 spacings and 10 dB. Only short bursts feel it.
             prior = np.log(_RATIOS**0.25 * (shift + 1e-9) ** 0.5 / ((1 + _RATIOS) * (1 + 10 * shift)) ** 2.5)
             return prior + sum(_log_likelihood(each, correlation, gains, noises) for each in groups)
 
-        shifts, posterior = _search(log_posterior, None if doppler is None else min(doppler / spacing, 4.0))
-        if doppler is None:
-            shift = _DOPPLER_MARGIN * float(shifts[_quantile(posterior.sum(axis=1), _QUANTILE)])
-            doppler = min(shift * spacing, frame.sample_rate / 2)
-        high, median = (_quantile(posterior.sum(axis=0), share) for share in (_QUANTILE, 0.5))
+        shifts, posterior = _search(log_posterior, None if doppler is None else min(doppler / spacing, 2.0))
+        shift = _DOPPLER_MARGIN * float(shifts[posterior.sum(axis=1).cumsum().searchsorted(_QUANTILE)])
+        doppler = min(shift * spacing, frame.sample_rate / 2) if doppler is None else doppler
+        high, median = posterior.sum(axis=0).cumsum().searchsorted([_QUANTILE, 0.5])
         noise_var = level * float(noises[high]) if noise_var is None else noise_var
     signal_power = level * float(gains[median]) if signal_power is None else signal_power
     return Conditions(doppler, noise_var, signal_power)
@@ -128,24 +127,33 @@ def _demodulate(streams: Array, starts: Array, powers: Array, n_cp: int, longest
     """
     if streams.size == 0:
         return 0, streams
+    windows = starts[:, None] + np.arange(powers.shape[1])
 
     def grid(advance: int, count: int) -> Array:
-        return scipy.fft.fft(
-            streams[:count, (starts - advance)[:, None] + np.arange(powers.shape[1])], norm="ortho"
-        )
+        return scipy.fft.fft(streams[:count, windows - advance], norm="ortho")
 
-    middle = max(int(n_cp - longest + 1) // 2, 0)
-    places = list(dict.fromkeys(min(place, n_cp) for place in (middle, 0, 2, 5)))
     floor = 1e-9 * np.sum(np.abs(streams[:4]) ** 2)  # so that round-off doesn't choose
-    leaks = [max(np.sum(np.abs(grid(place, 4)[:, powers == 0]) ** 2), floor) for place in places]
-    advance = places[int(np.argmin(leaks))]
+    places = [min(place, n_cp) for place in (max(int(n_cp - longest + 1) // 2, 0), 0, 2, 5)]
+    advance = min(places, key=lambda place: max(np.sum(np.abs(grid(place, 4)[:, powers == 0]) ** 2), floor))
     return advance, grid(advance, len(streams))
+
+
+def _tabulate(profile: Profile, n_cycles: int) -> Array:
+    """The profile's correlation, which may be costly, as a Chebyshev series on each cycle of the Doppler."""
+    nodes = chebyshev.chebpts1(16)
+    values = profile.correlation((nodes[:, None] + 1) / 2 + np.arange(n_cycles), 1.0)
+    return np.real_if_close(chebyshev.chebfit(nodes, values, 15))
+
+
+def _correlation(series: Array, doppler: float, lags: Array) -> Array:
+    whole, part = np.divmod(np.abs(doppler * lags), 1)
+    values = chebyshev.chebval(2 * part - 1, series.take(whole.astype(int), axis=1), tensor=False)
+    return np.where(lags < 0, values.conj(), values)
 
 
 def _null_groups(grid: Array, powers: Array) -> Iterator[_Groups]:
     """Of each symbol, the null cells that are nearest to power. DC is left out: radios leak into it."""
-    n_fft = powers.shape[1]
-    lags = np.arange(n_fft)
+    n_fft, lags = powers.shape[1], np.arange(powers.shape[1])
 
     def covariance(cells: Array, sent: Array, correlation: Correlation) -> Array:
         # F T F^H on these cells, in closed form, for the Toeplitz covariance T of the samples. The still
@@ -178,7 +186,7 @@ def _pilot_groups(grid: Array, pilots: Array, powers: Array, starts: Array, taps
     around = scipy.fft.ifft(np.sum(scipy.fft.fft(powers) * scipy.fft.fft(mask).conj(), axis=0)) / mask.sum()
     around[0] = 0
     leakage = 2 * scipy.fft.ifft(around) * (1 - lags / n_fft)
-    nodes, weights = np.polynomial.legendre.leggauss(8)  # a cell sees the channel's mean over its symbol
+    nodes, weights = legendre.leggauss(5)  # a cell sees the channel's mean over its symbol
     offsets, weights = (nodes[:, None] - nodes).ravel() * n_fft / 2, np.outer(weights, weights).ravel() / 4
 
     def covariance(spans: Array, index: Array, across: Array, correlation: Correlation) -> Array:
@@ -239,8 +247,5 @@ def _search(log_posterior: Callable[[float], Array], known: float | None) -> tup
                     table[middle] = log_posterior(middle)
     grid = np.array(sorted(table))
     logs = np.array([table[shift] for shift in grid])
-    return grid, np.exp(logs - logs.max()) * (np.gradient(np.log(grid))[:, None] if known is None else 1)
-
-
-def _quantile(masses: Array, share: float) -> int:
-    return int(np.searchsorted(np.cumsum(masses), share * masses.sum()))
+    masses = np.exp(logs - logs.max()) * (np.gradient(np.log(grid))[:, None] if known is None else 1)
+    return grid, masses / masses.sum()

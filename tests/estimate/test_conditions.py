@@ -147,3 +147,10 @@ def test_symbols_needed():
     assert [symbols_needed(scene.frame) for scene in SCENES.values()] == [32, 56, 56, 75, 32, 32]
     pilots = np.eye(500, 8)
     assert symbols_needed(fc.OfdmFrame(pilots, pilots == 0, n_cp=1, sample_rate=1.0)) == 100
+
+
+@pytest.mark.parametrize("spectrum", ["jakes", "gaussian", "gauss1", lambda u: 1 + u])
+def test_the_tabulated_correlation_is_the_profiles(spectrum):
+    profile, lags = fc.Profile([0.0], [0.0], spectrum=spectrum), np.linspace(-39, 39, 101)
+    tabulated = conditions._correlation(conditions._tabulate(profile, 4), 0.1, lags)
+    np.testing.assert_allclose(tabulated, profile.correlation(lags, 0.1), atol=1e-9)
