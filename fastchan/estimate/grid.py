@@ -57,7 +57,7 @@ def estimate_grid(
     The model is a sum of paths, H(t, f) = sum(gain * exp(2j pi (shift t - delay f))), whose shifts and
     delays have independent spectra. The noise and both spectra are learnt from the pilots by maximum
     likelihood, and the result is their two-dimensional Wiener filter.
-    A phase and a timing offset of each symbol's own are modelled where the pilots call for them.
+    A phase, a gain and a timing offset of each symbol's own are modelled where the pilots call for them.
 
     Args:
         received: (..., n_symbols, n_subcarriers), after the FFT, at any scale. Only the pilots affect the

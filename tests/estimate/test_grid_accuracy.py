@@ -12,7 +12,13 @@ from fastchan.io.grid import read_recording
 from fastchan.metrics import holdout_score_db
 
 # Where the pilots leave the statistics open, knowing them is worth more than the usual 2.5 dB.
-OPEN = {"lte, flat and very fast": 8, "clusters": 5, "wifi": 4.5, "wifi, moving": 8}
+OPEN = {
+    "lte, flat and very fast": 8,
+    "clusters": 5,
+    "preamble and scattered": 4,
+    "wifi": 4.5,
+    "wifi, moving": 8,
+}
 
 
 def decibels(ratio):

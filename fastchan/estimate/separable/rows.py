@@ -97,6 +97,8 @@ def _unwrapped(gains: Array, times: Array) -> Array:
     """The phases in turns, with each step nearest to that of the mean carrier offset."""
     steps, gaps = gains[1:] * gains[:-1].conj(), np.diff(times)
     is_usual = gaps < 1.5 * median(gaps)
-    expected = np.angle(steps[is_usual].sum()) * gaps / gaps[is_usual].mean()
+    usual = steps[is_usual]
+    is_coherent = abs(usual.sum()) ** 2 > min(6, len(usual) / 3) * energy(usual)  # or the phases are random
+    expected = is_coherent * np.angle(usual.sum()) * gaps / gaps[is_usual].mean()
     angles = np.r_[np.angle(gains[0]), expected + np.angle(steps * np.exp(-1j * expected))]
     return np.cumsum(angles) / (2 * np.pi)

@@ -86,7 +86,7 @@ def _noise_level(periodogram: Array, axes: tuple[Axis, Axis]) -> float:
 
 
 def _main_peak(periodogram: Array, shifts: Array, delays: Array, noise: float, count: int) -> tuple[int, int]:
-    """The bin of a strong path. Of its ghosts, which can be as strong, it is the nearest to the origin."""
+    """The bin of a strong path: of ghosts that are as strong, the nearest to the origin."""
     nearness = np.outer(np.exp(-1.2 * abs(shifts)), np.exp(-abs(delays))).astype(np.float32)
     best = (periodogram * nearness).argmax()
     if periodogram.flat[best] < 0.8:
@@ -94,9 +94,8 @@ def _main_peak(periodogram: Array, shifts: Array, delays: Array, noise: float, c
         # chance peak of the noise, which the last term judges by a prior that falls as 1 / rate^2.
         chance = np.minimum(periodogram / noise, math.log(count) + 2)
         merits = chance + (periodogram / noise - chance) * np.square(np.square(nearness))
-        best = (
-            merits - 2 * np.log(abs(shifts) + 0.03)[:, None] - 2 * np.log(abs(delays - 0.03) + 0.06)
-        ).argmax()
+        distances = np.log(abs(shifts) + 0.03)[:, None] + np.log(abs(delays - 0.03) + 0.06)
+        best = (merits - 2 * distances).argmax()
     return divmod(int(best), len(delays))
 
 
