@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 import fastchan as fc
 from benchmarks.targets import Scorecard, best_cpu_times
-from fastchan.bem_basis import bem_basis
+from fastchan.basis import bem_basis
 from fastchan.equalize import BandedEqualizer
 from fastchan.estimate import ClusterEstimator
 from fastchan.kernels.interference import data_covariance, interference_scratch

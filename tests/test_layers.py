@@ -11,7 +11,7 @@ ROOT = Path(fastchan.__file__).parent
 LAYERS = [
     {"_checks", "_workers"},
     {"kernels", "reference"},
-    {"channel", "modem", "basis", "bem_basis", "linalg", "metrics"},
+    {"channel", "modem", "basis", "linalg", "metrics"},
     {"estimate", "equalize", "theory"},
     {"receivers"},
     {"experiments", "compat", "io", "_warmup"},

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks
-from fastchan.bem_basis import checked_window
+from fastchan.basis import checked_window
 from fastchan.equalize.given_taps import GivenTapsEqualizer
 from fastchan.kernels.subcarrier_band import band_scratch, band_tables, equalize_banded
 from fastchan.modem.ofdm import OfdmFrame

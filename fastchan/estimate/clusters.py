@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks, _workers
-from fastchan.bem_basis import bem_basis, checked_window, fading_modes, tap_basis
+from fastchan.basis import bem_basis, checked_window, fading_modes, tap_basis
 from fastchan.channel.profile import Profile, resolve_doppler
 from fastchan.estimate.bem import BemFit
 from fastchan.estimate.cluster_model import ClusterModel, cluster_depths

@@ -7,7 +7,7 @@ import scipy
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks, _workers
-from fastchan.bem_basis import MAX_BASIS, MAX_SAMPLES, bem_basis, fading_modes
+from fastchan.basis import MAX_BASIS, MAX_SAMPLES, bem_basis, fading_modes
 from fastchan.channel.profile import Profile, resolve_doppler
 from fastchan.estimate.bem import BemFit
 from fastchan.estimate.legendre_size import MODEL_ERROR, LegendreSize

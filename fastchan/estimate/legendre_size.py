@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from fastchan import _checks
-from fastchan.bem_basis import MAX_CYCLES, MAX_SAMPLES
+from fastchan.basis import MAX_CYCLES, MAX_SAMPLES
 from fastchan.modem.ici_free import IciFreeFrame
 
 MODEL_ERROR = 1e-8

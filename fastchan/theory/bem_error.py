@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fastchan import _checks
-from fastchan.bem_basis import Floats, checked_window, fading_modes, tap_basis
+from fastchan.basis import Floats, checked_window, fading_modes, tap_basis
 from fastchan.channel.profile import Profile
 from fastchan.estimate.clusters import ClusterEstimator
 from fastchan.estimate.ici_free import IciFreeEstimator
@@ -52,7 +52,7 @@ def modelling_error_db(
     (or the mean, mirrored one of `profile`). B spans W basis, or with `window_basis=False` the basis
     itself: options (ii) and (i) of Tang et al. (2007), (6). Results under -120 dB are round-off.
 
-    >>> from fastchan.bem_basis import bem_basis
+    >>> from fastchan.basis import bem_basis
     >>> round(modelling_error_db(bem_basis("gce", 256, 5), doppler=1.0, sample_rate=256.0), 1)
     -44.2
     """

@@ -3,7 +3,7 @@ import pytest
 
 import fastchan as fc
 from benchmarks.tang import FRAME, QPSK, Link
-from fastchan.bem_basis import banding_window
+from fastchan.basis import banding_window
 from fastchan.equalize import BandedEqualizer
 from fastchan.reference.mmse import channel_matrix
 

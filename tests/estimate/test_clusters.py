@@ -6,7 +6,7 @@ import pytest
 import fastchan as fc
 from benchmarks import tang
 from benchmarks.tang import FRAME, PROFILE, Link
-from fastchan.bem_basis import bem_basis
+from fastchan.basis import bem_basis
 from fastchan.estimate import ClusterEstimator
 from fastchan.reference.interference import blue_step, leakage_matrices
 from fastchan.reference.mean_interference import over_channels

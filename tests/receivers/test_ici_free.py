@@ -9,7 +9,7 @@ import scipy.special
 
 import fastchan as fc
 from benchmarks import senol
-from fastchan.bem_basis import bem_basis
+from fastchan.basis import bem_basis
 from fastchan.equalize import IciFreeEqualizer
 from fastchan.estimate import IciFreeEstimator, LegendreSize, legendre_count
 from fastchan.modem.ici_free import IciFreeFrame

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fastchan.bem_basis import bem_basis
+from fastchan.basis import bem_basis
 from fastchan.kernels.interference import (
     data_covariance,
     interference_scratch,

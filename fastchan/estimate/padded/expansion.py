@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastchan import _checks
-from fastchan.bem_basis import MAX_BASIS, MAX_CYCLES, MAX_SAMPLES, bem_basis, fading_modes
+from fastchan.basis import MAX_BASIS, MAX_CYCLES, MAX_SAMPLES, bem_basis, fading_modes
 from fastchan.estimate.padded.setup import Setup
 
 #: Of n_basis x n_taps.

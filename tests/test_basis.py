@@ -5,7 +5,7 @@ import scipy.signal
 import scipy.special
 
 from benchmarks import tang
-from fastchan.bem_basis import KINDS, banding_window, bem_basis
+from fastchan.basis import KINDS, banding_window, bem_basis
 from fastchan.theory import modelling_error_db
 
 
