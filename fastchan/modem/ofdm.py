@@ -7,7 +7,7 @@ import scipy
 from numpy.typing import ArrayLike, NDArray
 
 from fastchan import _checks
-from fastchan.modem import standards
+from fastchan.modem import standards, wimax
 
 MAX_FFT = 2**20
 MAX_SYMBOLS = 10**8  # in one call
@@ -178,6 +178,19 @@ class OfdmFrame:
         <OfdmFrame: 12 x 64 cells, 144 pilots, 480 data, at 2e+07 Hz>
         """
         return cls._from_layout(standards.wifi(n_symbols, sample_rate))
+
+    @classmethod
+    def wimax(cls, n_symbols: int = 24, *, clusters: ArrayLike | None = None) -> Self:
+        """A 10 MHz Mobile WiMAX downlink subframe as in Hung and Lin (2010): a preamble, then `n_symbols`.
+
+        The preamble has a pilot on every third subcarrier. The other symbols have 60 clusters of 14, with
+        pilots on 4 and 8, then on 0 and 12, by turns. `clusters` lists those in use, from 0 at the lowest
+        frequency; all by default. The pilots' signs are not the standard's, and none is boosted.
+
+        >>> OfdmFrame.wimax(24)
+        <OfdmFrame: 25 x 1024 cells, 3163 pilots, 17280 data, at 1.12e+07 Hz>
+        """
+        return cls._from_layout(wimax.subframe(n_symbols, clusters))
 
     @classmethod
     def _from_layout(cls, layout: standards.Layout) -> Self:
