@@ -9,6 +9,8 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
+import timeit
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -112,12 +114,11 @@ def speed() -> None:
 
 
 def scaling() -> None:
-    for shapes in ([(n, 120) for n in (2000, 8000, 32000)], [(14, n) for n in (3000, 12000, 48000)]):
-        grids = {str(shape): simulated(Scene(shape=shape, doppler=0.01, spread=0.02)) for shape in shapes}
-        times = best_times({name: functools.partial(fc.estimate_grid, **grids[name]) for name in grids})
-        for name, seconds in times.items():
-            per_cell = seconds / grids[name]["received"].size
-            print(f"{name:16}{seconds * 1e3:7.0f} ms, {per_cell * 1e9:.0f} ns a cell")
+    """In processor time, since these runs are too long to slip between those of other programs."""
+    for shape in [(n, 120) for n in (2000, 8000, 32000)] + [(14, n) for n in (3000, 12000, 48000)]:
+        fit = functools.partial(fc.estimate_grid, **simulated(Scene(shape=shape, doppler=0.01, spread=0.02)))
+        seconds = min(timeit.repeat(fit, timer=time.process_time, repeat=3, number=1))
+        print(f"{shape!s:16}{seconds * 1e3:7.0f} ms, {seconds / np.prod(shape) * 1e9:.0f} ns a cell")
 
 
 _MEMORY = """

@@ -58,7 +58,9 @@ class _Solution:
         return float(self.inverses.size - self.noise * self.inverses.sum())
 
     def on_pilots(self) -> Array:
-        return product(self.time.functions.T, product(self.coefficients, self.frequency.functions))
+        dtype = self.coefficients.dtype
+        half = product(self.coefficients, self.frequency.functions, dtype)
+        return product(self.time.functions.T, half, dtype)
 
 
 class _Patch:
@@ -86,8 +88,8 @@ class _Patch:
         amplitudes = np.ascontiguousarray(self.amplitudes, real)
         coefficients, residual = np.zeros(inverses.shape, dtype), self.values.astype(dtype, order="C")
         if start is not None:
-            half = product(time.conjugates * time.axis.weights, start) * frequency.axis.weights
-            coefficients[:] = product(half, frequency.conjugates.T) * inverses
+            half = product(time.conjugates * time.axis.weights, start, dtype) * frequency.axis.weights
+            coefficients[:] = product(half, frequency.conjugates.T, dtype) * inverses
             residual -= amplitudes * product(left, product(coefficients, right, dtype), dtype)
         scratch = np.empty(scratch_size(*left.shape, *right.shape), dtype)
         system = left, right, amplitudes, inverses.astype(real), float(noise)
