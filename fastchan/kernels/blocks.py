@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from fastchan.kernels.jit import kernel
 from fastchan.kernels.lanes import SLACK, check_runs, multiply, to_lanes
 from fastchan.kernels.simd import Pointer, Vector, abs2, load_part, maximum, mul_add, pointer, splat
+from fastchan.kernels.simd.loops import keep_rolled
 
 
 class Layout(NamedTuple):
@@ -73,12 +74,18 @@ def gather(
 
 
 @kernel(inner=True, inline=True)
+def power_of(taps: Pointer, n_taps: int) -> Vector:
+    power = splat(taps, 0)
+    for k in range(n_taps):
+        keep_rolled()
+        power += abs2(taps[k])
+    return power
+
+
+@kernel(inner=True, inline=True)
 def noise_of(layout: Layout, stated: Vector, taps: Pointer) -> Vector:
     """The noise variance that a lane works with, given its channel's taps at one instant."""
-    power = splat(stated, 0)
-    for k in range(layout.n_taps):
-        power += abs2(taps[k])
-    return maximum(stated, mul_add(power, layout.round_off, layout.least_noise))
+    return maximum(stated, mul_add(power_of(taps, layout.n_taps), layout.round_off, layout.least_noise))
 
 
 @kernel(inner=True, inline=True)

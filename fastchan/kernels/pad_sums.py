@@ -21,6 +21,7 @@ from fastchan.kernels.blocks import (
     gather_block,
     noise_of,
     pad_size,
+    power_of,
 )
 from fastchan.kernels.jit import kernel
 from fastchan.kernels.lanes import SLACK, check_runs, from_lanes
@@ -34,6 +35,7 @@ from fastchan.kernels.simd import (
     imag,
     load_part,
     make_complex,
+    maximum,
     mul_add,
     mul_sub,
     pointer,
@@ -261,8 +263,9 @@ class Tracking(NamedTuple):
 
     memory: float  # the weight of the past at each block: the square of the paper's lambda
     damping: float  # added to the diagonal of S1 at each block, so that silence cannot empty it
-    follows_noise: bool  # weigh by the measured noise, not by noise_var
+    follows_noise: bool  # weigh by the measured noise and not by noise_var
     noise_var: float
+    stale: float  # the noise is at least this share of the channel's power
     tail_offset: (
         int  # from a block's start to the echo that goes with it: its own pad's, or the previous one's
     )
@@ -316,7 +319,8 @@ def track_pads(
             n_solves, weight = (tracking.n_solves, tracking.first_weight) if is_start else (1, 1.0)
             for solve in range(n_solves):
                 noise = real(h[n_taps])
-                v = noise_of(layout, noise if tracking.follows_noise else splat(h, tracking.noise_var), h)
+                stated = noise if tracking.follows_noise else splat(h, tracking.noise_var)
+                v = maximum(noise_of(layout, stated, h), power_of(h, n_taps) * tracking.stale)
                 _weigh(layout, window, h, v, count, sums)
                 measured = real(step[n_taps]) / (imag(step[n_taps]) + layout.least_noise)
                 if not is_start:
@@ -325,6 +329,8 @@ def track_pads(
                     h[n_taps] = make_complex(measured * FIRST_NOISE, 0)
                 for j in range(n_taps):
                     step[j] *= weight
+                    if is_start:  # S1 starts diagonal, as a prior around zero
+                        step[j] -= h[j] * (real(state[j * (n_taps + 1)]) * tracking.memory)
                     for i in range(j * (n_taps + 1), (j + 1) * n_taps):
                         keep_rolled()
                         sums[i] = mul_add(sums[i], weight, state[i] * tracking.memory)

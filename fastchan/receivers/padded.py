@@ -181,7 +181,7 @@ class KspReceiver:
         output, state = stage(Run(values.reshape(n_links, -1), first, n_blocks, has_echo, n_threads), state)
         if setup.noise_var is not None:
             size = setup.block_size
-            n_heard = max(np.count_nonzero(values[..., size - 1 : n_blocks * size : size]), 1)  # not silent
+            n_heard = int(np.count_nonzero(values[..., size - 1 : n_blocks * size : size])) or 1  # not silent
             fades = setup.doppler * size * n_heard / n_links
             level = level.added(output.energy, n_heard * self._block_energy, 1.0, fades)
         symbols, error_var = output.symbols.reshape(shape), output.error_var.reshape(shape)

@@ -78,9 +78,10 @@ def track_pads(
             weight = tracking.first_weight if is_start else 1
             for solve in range(tracking.n_solves if is_start else 1):
                 stated = noise[0].real if tracking.follows_noise else tracking.noise_var
+                stated = max(stated, tracking.stale * np.sum(np.abs(h) ** 2))
                 sums = _pad_sums(layout, known, samples[start + k * size :], tracking.tail_offset, h, stated)
                 s1 = past + weight * sums[: n * n].reshape(n, n).T + tracking.damping * np.eye(n)
-                h += np.linalg.solve(s1, weight * sums[n * n : -1])
+                h += np.linalg.solve(s1, weight * sums[n * n : -1] - is_start * past.diagonal() * h)
                 measured = sums[-1].real / sums[-1].imag
                 if not is_start:
                     noise += (measured - noise) / 8

@@ -151,6 +151,13 @@ def test_the_tracker_is_stable_over_a_million_updates(link):
     np.testing.assert_allclose(result.channel[:, -50:], first, atol=1e-4)
 
 
+@pytest.mark.parametrize(("estimator", "n_taps", "most_db"), [("wls", 9, -35), ("adaptive", 13, -8)])
+def test_a_repeated_pad_without_noise_is_not_overtrusted(estimator, n_taps, most_db):
+    link = PaddedLink(8, n_taps=n_taps, pads="frank")
+    receiver = link.receiver(300, estimator=estimator, dtype="complex128")
+    assert link.nmse_db(receiver(link.received(300)).channel) < most_db
+
+
 def test_behind_a_fading_channel_with_fractional_delays():
     frame, rng = (
         KspFrame.with_default_pads(n_pad=40, n_data=160, n_blocks=30, sample_rate=1e7),

@@ -60,7 +60,7 @@ def _track(
         "links": new_blocks(n_jobs, link_size, np.zeros(1, np.int64), size),
         "rows": rng.integers(10, size=n_blocks),
         # The sizes choose among the settings.
-        "tracking": Tracking(0.6, 1e-3, n_pad % 2 == 0, 0.1, n_data % 2 * size, n_taps % 3, 0.7),
+        "tracking": Tracking(0.6, 1e-3, n_pad % 2 == 0, 0.1, 0.05, n_data % 2 * size, n_taps % 3, 0.7),
         "states": states,
         "scratch": zero_scratch(pad_scratch(layout), dtype),
         "estimates": np.zeros((n_jobs, n_blocks, n_taps + 1), dtype),

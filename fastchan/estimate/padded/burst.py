@@ -201,7 +201,7 @@ class BurstEstimator:
             self._layout,
             blocks,
             expand(self._centres, coefficients).reshape(-1, setup.n_taps),
-            noise.repeat(setup.n_blocks),
+            np.maximum(noise, setup.held_error).repeat(setup.n_blocks),
             new_scratch(pad_scratch(self._layout), setup.dtype),
             sums,
         )

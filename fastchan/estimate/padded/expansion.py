@@ -36,7 +36,7 @@ def new_expansion(setup: Setup, kind: str, n_basis: int | None, period: float | 
         raise ValueError(f"basis must be 'gce' or 'dkl', not {kind!r}")
     if n_samples > MAX_SAMPLES or cycles > MAX_CYCLES:
         raise ValueError(
-            f"a burst has {n_samples} samples and {cycles:.3g} cycles of the Doppler, and the limits are "
+            f"a burst has {n_samples} samples and {cycles:.5g} cycles of the Doppler, and the limits are "
             f"{MAX_SAMPLES} and {MAX_CYCLES}; use fewer pads in a burst, or the adaptive estimator"
         )
     if n_basis is not None:

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import DTypeLike, NDArray
 
 from fastchan import _checks
@@ -10,7 +11,7 @@ from fastchan.kernels.blocks import Layout, new_layout
 from fastchan.modem.ksp import KspFrame
 
 #: What a design assumes where the noise is left to be measured.
-NOMINAL_NOISE = 1e-3
+NOMINAL_NOISE = 1e-2
 
 
 class Setup(NamedTuple):
@@ -44,14 +45,25 @@ class Setup(NamedTuple):
         padded = np.pad(self.pads, [(0, 0), (self.n_taps - 1,) * 2])
         return np.lib.stride_tricks.sliding_window_view(padded, self.n_taps, axis=1)[..., ::-1]
 
+    @property
+    def held_error(self) -> float:
+        """The power of Jakes fading's motion during a pad and its echo, which methods that hold it miss."""
+        return (2 * np.pi * self.doppler * (self.pads.shape[1] + self.n_taps - 1)) ** 2 / 24
+
     def pad_error(self) -> float:
-        """About the squared error of taps from one pad, if they share the power equally."""
-        order, n_pad = self.n_taps - 1, self.pads.shape[1]
-        rows = np.arange(n_pad + order)
-        from_data = np.maximum(np.maximum(order - rows, rows - n_pad + 1), 0) / self.n_taps
-        t = self.regressors()[:256] / np.sqrt(from_data + max(self.design_noise, 1e-9))[:, None]
-        t = t.reshape(-1, self.n_taps)
-        return float(np.sum(1 / (1 + np.linalg.eigvalsh(t.conj().T @ t * (len(rows) / len(t))))))
+        """The squared error of taps from one pad, by weighted least squares on typical channels."""
+        order, n_pad, rng = self.n_taps - 1, self.pads.shape[1], np.random.default_rng(0)
+        t, noise = self.regressors()[:8], max(self.design_noise + self.held_error, 1e-9)
+        clean, errors = t[:, order:n_pad].reshape(-1, self.n_taps), []
+        for taps in rng.standard_normal((8, 2 * self.n_taps)).view(complex) / np.sqrt(2 * self.n_taps):
+            gram = clean.conj().T @ clean / noise
+            for rows, data in ((t[:, :order], taps[1:]), (t[:, : n_pad - 1 : -1], taps[-2::-1])):
+                if order:
+                    unknown = scipy.linalg.hankel(data)
+                    weights = np.linalg.inv(unknown @ unknown.conj().T + noise * np.eye(order))
+                    gram = gram + np.sum(rows.conj().mT @ weights @ rows, axis=0)
+            errors.append(np.sum(1 / (1 + np.linalg.eigvalsh(gram / len(t)))))
+        return float(np.mean(errors))
 
 
 def new_setup(

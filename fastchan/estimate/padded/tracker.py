@@ -14,6 +14,8 @@ from fastchan.kernels.pad_sums import Tracking, n_sums, pad_scratch, track_pads
 
 #: Times noise_var, this is added to noise_var S1 at each block.
 _DAMPING = 1e-3
+#: The least error, as a share of the power, that the weights allow for: in any estimate, and in the first.
+_LEAST_STALE, _LEAST_FIRST = 1e-5, 3e-3
 _FIRST_ROW = np.zeros(1, np.int64)
 
 
@@ -26,13 +28,17 @@ class PadTracker:
 
     def __init__(self, setup: Setup, forgetting: float | None, *, is_causal: bool) -> None:
         self._setup, self._is_causal, self._layout = setup, is_causal, setup.layout(int(is_causal))
+        self._pad_error = setup.pad_error()
         self.forgetting = self._best_forgetting() if forgetting is None else checked_forgetting(forgetting)
         noise, pad_energy = setup.design_noise, np.sum(np.abs(setup.pads) ** 2, axis=1).max()
+        # Q is built from an estimate that is a block old, so no row deserves more trust than that allows.
+        stale = max(min((np.pi * setup.doppler * setup.block_size) ** 2, 0.1), _LEAST_STALE)
         self._goes_on = Tracking(
             memory=self.forgetting**2,
             damping=float(_DAMPING * noise + self._layout.round_off * pad_energy),
             follows_noise=setup.noise_var is None,
-            noise_var=noise,
+            noise_var=setup.noise_var or 0.0,
+            stale=0.0 if setup.exact else stale,
             tail_offset=0 if is_causal else setup.block_size,
             n_solves=0,
             first_weight=1.0,
@@ -56,7 +62,7 @@ class PadTracker:
         )
         if not self._is_causal:  # after the last stamp, the estimate is held
             misfit += np.minimum((turns * undone) ** 2, 1) * undone / (3 * setup.n_blocks)
-        return setup.pad_error() * (1 - memories) / (1 + memories) + misfit.mean(axis=1)
+        return self._pad_error * (1 - memories) / (1 + memories) + misfit.mean(axis=1)
 
     def _best_forgetting(self) -> float:
         choices = 1 - np.geomspace(0.9, 1e-3, 100)
@@ -82,9 +88,12 @@ class PadTracker:
     def new_states(self, n_links: int) -> NDArray[Any]:
         setup = self._setup
         states = np.zeros((n_links, n_sums(setup.n_taps)), setup.dtype)
-        if not setup.exact:
-            states[:, : setup.n_taps**2 : setup.n_taps + 1] = setup.design_noise  # S1 = I
-        states[:, -1] = setup.noise_var or 0
+        noise = max(self._goes_on.stale, setup.design_noise, _LEAST_FIRST)
+        states[:, -1] = 0 if setup.noise_var is None else noise
+        if not setup.exact:  # the prior of taps that share unit power
+            states[:, : setup.n_taps**2 : setup.n_taps + 1] = (
+                setup.n_taps * noise / max(self._goes_on.memory, 1e-6)
+            )
         return states
 
     def __call__(
