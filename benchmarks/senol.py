@@ -15,13 +15,11 @@ import fastchan as fc
 from benchmarks.targets import Scorecard, best_cpu_times
 from fastchan.equalize import IciFreeEqualizer
 from fastchan.estimate import IciFreeEstimator, LegendreSize, legendre_count
-from fastchan.modem.ici_free import IciFreeFrame
-from fastchan.receivers.ici_free import IciFreeReceiver
 from fastchan.reference.ici_free import detect, mapping
 from fastchan.theory import bem_error
 
 RATE = 1024.0  # so that hertz are subcarrier spacings
-FRAME = IciFreeFrame(n_cp=4, sample_rate=RATE)
+FRAME = fc.IciFreeFrame(n_cp=4, sample_rate=RATE)
 PROFILE = fc.Profile.named("Senol", sample_rate=RATE)
 SNRS = (0, 10, 20, 30, 40)
 
@@ -93,7 +91,7 @@ def simulated_nmse(doppler: float, case: str, true_doppler: float, n_groups: int
 
 def simulated_ser(constellation: str, snr: float, n_symbols: int, doppler: float) -> Any:
     """With the estimated channel, and with the true one."""
-    receiver = IciFreeReceiver(FRAME, PROFILE, count_channel_error=False, **design(doppler, "II", snr))
+    receiver = fc.IciFreeReceiver(FRAME, PROFILE, count_channel_error=False, **design(doppler, "II", snr))
     equalizer, rates = IciFreeEqualizer(FRAME, n_taps=5, noise_var=10 ** (-snr / 10)), []
     for batch in range(n_symbols // 150):
         link = Link(doppler, 150 // receiver.n_symbols, receiver.n_symbols, batch, constellation)
@@ -155,7 +153,7 @@ def speed(card: Scorecard) -> None:
     print("\nThe whole receiver at 20 dB")
     for dtype in (np.complex128, np.complex64):
         samples = link.samples(20).astype(dtype).ravel()
-        receiver = IciFreeReceiver(FRAME, PROFILE, dtype=dtype, **design(0.08, "II", 20))
+        receiver = fc.IciFreeReceiver(FRAME, PROFILE, dtype=dtype, **design(0.08, "II", 20))
         bodies = samples.reshape(96, -1)[:, 4:].copy()
         calls = {
             "all": partial(receiver, samples),

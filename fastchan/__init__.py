@@ -7,8 +7,10 @@ from fastchan.estimate.bem import BemEstimator, BemFit
 from fastchan.estimate.grid import GridFit, estimate_grid
 from fastchan.estimate.rls import Rls
 from fastchan.modem.constellation import Constellation
+from fastchan.modem.ici_free import IciFreeFrame
 from fastchan.modem.ofdm import OfdmFrame
 from fastchan.receivers.bem import BemReceiver, OfdmResult
+from fastchan.receivers.ici_free import IciFreeReceiver
 from fastchan.receivers.result import ReceiverResult
 
 __version__ = "0.1.0"
@@ -22,6 +24,8 @@ __all__ = [
     "EqualizerResult",
     "FadingChannel",
     "GridFit",
+    "IciFreeFrame",
+    "IciFreeReceiver",
     "MmseEqualizer",
     "OfdmFrame",
     "OfdmResult",

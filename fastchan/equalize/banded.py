@@ -39,7 +39,8 @@ class BandedEqualizer(GivenTapsEqualizer):
             errors rise with the SNR. By default 1e-4 if repaired, or else 3e-4.
         dtype: complex128 or complex64.
 
-    >>> frame = OfdmFrame(np.zeros(64), np.ones(64, bool), n_cp=0, sample_rate=1.0)
+    >>> import fastchan as fc
+    >>> frame = fc.OfdmFrame(np.zeros(64), np.ones(64, bool), n_cp=0, sample_rate=1.0)
     >>> taps = np.exp(2j * np.pi * 0.7 * np.arange(64) / 64)[:, None]  # a shift of 0.7 subcarriers
     >>> data = np.random.default_rng(0).choice([1, 1j, -1, -1j], 64)
     >>> result = BandedEqualizer(frame, n_taps=1, noise_var=0.0)(taps[:, 0] * frame.modulate(data), taps)

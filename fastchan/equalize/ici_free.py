@@ -35,7 +35,8 @@ class IciFreeEqualizer(GivenTapsEqualizer):
         tolerance: A bound on the RMS distance of each OFDM symbol's data from (67), before unbiasing.
         dtype: complex128 or complex64.
 
-    >>> frame = IciFreeFrame(8, pilot_spacing=4, n_cp=0, sample_rate=1.0)
+    >>> import fastchan as fc
+    >>> frame = fc.IciFreeFrame(8, pilot_spacing=4, n_cp=0, sample_rate=1.0)
     >>> taps = np.exp(0.5j * np.arange(8))[:, None]  # one tap, turning fast
     >>> data = [1, -1, 1j, 1, -1j, -1]
     >>> result = IciFreeEqualizer(frame, n_taps=1, noise_var=0.0)(taps[:, 0] * frame.modulate(data), taps)

@@ -56,8 +56,9 @@ class ClusterEstimator:
         start: The BLUE's first guess: "ls", at the best margin for LS, or the paper's "zero".
         dtype: complex128 or complex64.
 
-    >>> frame = OfdmFrame.guarded_clusters(n_cp=8, sample_rate=256.0)
-    >>> profile = Profile.named("Tang", sample_rate=256.0)
+    >>> import fastchan as fc
+    >>> frame = fc.OfdmFrame.guarded_clusters(n_cp=8, sample_rate=256.0)
+    >>> profile = fc.Profile.named("Tang", sample_rate=256.0)
     >>> estimator = ClusterEstimator(frame, profile, method="ls", doppler=1.0, noise_var=1e-4)
     >>> estimator.margin, estimator.margins, len(estimator.bins)
     (2, range(-16, 3), 30)

@@ -53,8 +53,9 @@ class IciFreeEstimator:
         n_basis: By default the fewest that leave at most 1e-8 of the taps' power unmodelled.
         dtype: complex128 or complex64.
 
-    >>> frame = IciFreeFrame(n_cp=4, sample_rate=1024.0)
-    >>> profile = Profile.named("Senol", sample_rate=1024.0)
+    >>> import fastchan as fc
+    >>> frame = fc.IciFreeFrame(n_cp=4, sample_rate=1024.0)
+    >>> profile = fc.Profile.named("Senol", sample_rate=1024.0)
     >>> estimator = IciFreeEstimator(frame, profile, doppler=0.08, noise_var=0.01)
     >>> estimator.n_symbols, estimator.n_basis, round(estimator.nmse_db, 1)
     (6, 7, -27.3)

@@ -46,7 +46,8 @@ def legendre_count(cycles: float, *, model_error: float = MODEL_ERROR) -> float:
 class LegendreSize:
     """The `n_symbols` (M) and `n_basis` (Q) of an `IciFreeEstimator` or `IciFreeReceiver`.
 
-    >>> frame = IciFreeFrame(n_cp=4, sample_rate=1024.0)
+    >>> import fastchan as fc
+    >>> frame = fc.IciFreeFrame(n_cp=4, sample_rate=1024.0)
     >>> LegendreSize.search(frame, n_taps=5, doppler=0.08, observations=33.06, round_up=False)
     LegendreSize(n_symbols=11, n_basis=8)
     >>> LegendreSize.preset(0.08, "III")

@@ -28,7 +28,8 @@ class IciFreeFrame:
         training_start: The burst's first sample after the prefix. By default it is centred, as (12) has it
             for a channel that fills the prefix.
 
-    >>> frame = IciFreeFrame(n_cp=4, sample_rate=1e6)
+    >>> import fastchan as fc
+    >>> frame = fc.IciFreeFrame(n_cp=4, sample_rate=1e6)
     >>> frame
     <IciFreeFrame: 896 data cells of 1024, training at samples 448 to 575, at 1e+06 Hz>
     >>> x = frame.modulate(np.ones(2 * 896))

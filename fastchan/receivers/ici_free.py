@@ -43,12 +43,12 @@ class IciFreeReceiver:
         dtype: complex128 or complex64.
 
     >>> import fastchan as fc
-    >>> frame = IciFreeFrame(n_cp=4, sample_rate=1.024e6)
+    >>> frame = fc.IciFreeFrame(n_cp=4, sample_rate=1.024e6)
     >>> profile = fc.Profile.named("Senol", sample_rate=1.024e6)
     >>> bits = np.random.default_rng(0).integers(2, size=20 * 896 * 2)
     >>> channel = fc.FadingChannel(profile, doppler=80.0, sample_rate=1.024e6, rng=1)
     >>> y = fc.add_noise(channel(frame.modulate(fc.Constellation("qpsk").map(bits))), 1e-3, rng=2)
-    >>> receiver = IciFreeReceiver(frame, profile, doppler=80.0, noise_var=1e-3, constellation="qpsk")
+    >>> receiver = fc.IciFreeReceiver(frame, profile, doppler=80.0, noise_var=1e-3, constellation="qpsk")
     >>> first, last = receiver(y), receiver.flush()
     >>> first.n_symbols, last.n_symbols, bool(np.mean(np.append(first.bits, last.bits) != bits) < 0.01)
     (18, 2, True)

@@ -36,8 +36,7 @@ def bem_bound_db(
     n_taps, which a matched estimator attains. Their (99) counts the prior twice, and is too low.
 
     >>> import fastchan as fc
-    >>> from fastchan.modem.ici_free import IciFreeFrame
-    >>> frame = IciFreeFrame(n_cp=4, sample_rate=1024.0)
+    >>> frame = fc.IciFreeFrame(n_cp=4, sample_rate=1024.0)
     >>> profile = fc.Profile.named("Senol", sample_rate=1024.0)
     >>> round(bem_bound_db(IciFreeEstimator(frame, profile, doppler=0.08, noise_var=0.01)), 1)
     -27.3

@@ -12,11 +12,9 @@ from benchmarks import senol
 from fastchan.basis import bem_basis
 from fastchan.equalize import IciFreeEqualizer
 from fastchan.estimate import IciFreeEstimator, LegendreSize, legendre_count
-from fastchan.modem.ici_free import IciFreeFrame
-from fastchan.receivers.ici_free import IciFreeReceiver
 from fastchan.reference.ici_free import detect, mapping
 
-SMALL = IciFreeFrame(96, pilot_spacing=4, n_cp=3, sample_rate=96.0)
+SMALL = fc.IciFreeFrame(96, pilot_spacing=4, n_cp=3, sample_rate=96.0)
 PROFILE = fc.Profile([0, 1 / 96, 3 / 96], [0, -2, -4])
 SETUP = {"doppler": 0.1, "noise_var": 1e-3, "n_symbols": 4}
 FIELDS = ("symbols", "error_var", "llrs", "bits")
@@ -31,7 +29,7 @@ def received(n_symbols, batch=(), constellation="qpsk", noise_var=1e-3):
 
 @pytest.mark.parametrize(("n_fft", "spacing", "start"), [(64, 8, None), (45, 3, 0), (24, 2, 12)])
 def test_transmitter_equals_the_dense_mapping(n_fft, spacing, start):
-    frame = IciFreeFrame(n_fft, pilot_spacing=spacing, n_cp=5, sample_rate=1, training_start=start)
+    frame = fc.IciFreeFrame(n_fft, pilot_spacing=spacing, n_cp=5, sample_rate=1, training_start=start)
     cells = np.random.default_rng(0).standard_normal((2, n_fft, 2)) @ [1, 1j]
     cells[:, ::spacing] = frame.pilots
     bodies = cells @ mapping(n_fft, spacing, frame.training_start).T
@@ -90,7 +88,7 @@ def test_errors_at_the_papers_sizes():
 @pytest.mark.parametrize("snr", [5, 25])
 def test_symbols_are_unbiased_and_variances_fit(snr):
     link = senol.Link(0.08, 40, 6, 1, "16qam")
-    result = IciFreeReceiver(senol.FRAME, senol.PROFILE, doppler=0.08, noise_var=10 ** (-snr / 10))(
+    result = fc.IciFreeReceiver(senol.FRAME, senol.PROFILE, doppler=0.08, noise_var=10 ** (-snr / 10))(
         link.samples(snr)
     )
     assert np.mean(result.symbols * link.data.conj()) == pytest.approx(1, abs=0.03)
@@ -99,7 +97,7 @@ def test_symbols_are_unbiased_and_variances_fit(snr):
 
 def test_receiver_is_its_estimator_and_then_its_equalizer():
     y = received(11, (2,))[1]
-    receiver = IciFreeReceiver(SMALL, PROFILE, count_channel_error=False, **SETUP)
+    receiver = fc.IciFreeReceiver(SMALL, PROFILE, count_channel_error=False, **SETUP)
     results, taps = [receiver(y), receiver.flush()], IciFreeEstimator(SMALL, PROFILE, **SETUP)(y).taps
     np.testing.assert_allclose(np.concatenate([r.channel for r in results], axis=1), taps, atol=1e-12)
     parts = IciFreeEqualizer(SMALL, n_taps=4, noise_var=1e-3)(y, taps)
@@ -113,7 +111,7 @@ def test_receiver_is_its_estimator_and_then_its_equalizer():
 def test_chunks_copies_and_workers_change_nothing(dtype, batch):
     y = np.concatenate([np.ones((*batch, 7)), received(23, batch)[1][..., :-1]], axis=-1)
     options = {"constellation": "qpsk", "timing_offset": 7, "start_symbol": 5, "dtype": dtype}
-    receiver = IciFreeReceiver(SMALL, PROFILE, **SETUP, **options)
+    receiver = fc.IciFreeReceiver(SMALL, PROFILE, **SETUP, **options)
     whole, pieces = [receiver(y, workers=2), receiver.flush()], []
     assert [(r.first_symbol, r.n_symbols) for r in whole] == [(5, 20), (25, 2)]
     for i, chunk in enumerate(np.split(y, [0, 3, 3, 100, 402, 403, 1500, 1501], axis=-1)):
@@ -130,7 +128,7 @@ def test_chunks_copies_and_workers_change_nothing(dtype, batch):
 @pytest.mark.parametrize("dtype", ["complex64", "complex128"])
 def test_without_noise_doppler_or_signal(dtype):
     data = received(3, constellation="64qam")[0]
-    receiver = IciFreeReceiver(
+    receiver = fc.IciFreeReceiver(
         SMALL, PROFILE, doppler=0, noise_var=0, n_symbols=1, constellation="64qam", dtype=dtype
     )
     x = SMALL.modulate(data)
@@ -143,16 +141,16 @@ def test_without_noise_doppler_or_signal(dtype):
 
 @pytest.mark.parametrize("scale", [1e-22, 1e-6, 1e22])
 def test_scale_changes_nothing_if_stated_and_warns_if_not(scale):
-    y, plain = received(40)[1], IciFreeReceiver(SMALL, PROFILE, **SETUP)
+    y, plain = received(40)[1], fc.IciFreeReceiver(SMALL, PROFILE, **SETUP)
     levels = {"noise_var": 1e-3 * scale**2, "signal_power": scale**2}
-    scaled = IciFreeReceiver(SMALL, PROFILE, dtype="complex64", **SETUP | levels)
+    scaled = fc.IciFreeReceiver(SMALL, PROFILE, dtype="complex64", **SETUP | levels)
     assert np.std(scaled(y * scale).symbols - plain(y).symbols) < 0.01
     with pytest.warns(fc.SetupWarning, match="times the power"):
-        IciFreeReceiver(SMALL, PROFILE, **SETUP)(y * scale)
+        fc.IciFreeReceiver(SMALL, PROFILE, **SETUP)(y * scale)
 
 
 def test_a_refused_chunk_changes_nothing():
-    y, receiver = received(8)[1], IciFreeReceiver(SMALL, PROFILE, dtype="complex64", **SETUP)
+    y, receiver = received(8)[1], fc.IciFreeReceiver(SMALL, PROFILE, dtype="complex64", **SETUP)
     expected = copy.deepcopy(receiver)(y).symbols
     receiver(y[:50])
     for chunk, message in ([1, np.nan], "index 1"), ([1e30], "too large"), (np.ones((2, 9)), "batch axes"):
@@ -163,25 +161,25 @@ def test_a_refused_chunk_changes_nothing():
 
 def test_setups_that_cannot_work_well_warn():
     with pytest.warns(fc.SetupWarning, match=r"doppler is 0.6 Hz, but 0.9697 .* at most 0.4848 Hz"):
-        IciFreeReceiver(SMALL, PROFILE, doppler=0.6, noise_var=1e-3)
+        fc.IciFreeReceiver(SMALL, PROFILE, doppler=0.6, noise_var=1e-3)
     with pytest.warns(fc.SetupWarning, match="84 training samples for 1 x 4 unknowns"):
-        IciFreeReceiver(SMALL, PROFILE, n_basis=1, **SETUP)
+        fc.IciFreeReceiver(SMALL, PROFILE, n_basis=1, **SETUP)
     with pytest.warns(fc.SetupWarning, match="needs n_cp=3"):
-        IciFreeReceiver(IciFreeFrame(96, pilot_spacing=4, n_cp=2, sample_rate=96.0), PROFILE, **SETUP)
+        fc.IciFreeReceiver(fc.IciFreeFrame(96, pilot_spacing=4, n_cp=2, sample_rate=96.0), PROFILE, **SETUP)
 
 
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: IciFreeFrame(100, n_cp=4, sample_rate=1), "multiple of pilot_spacing"),
-        (lambda: IciFreeFrame(64, n_cp=4, sample_rate=1, pilots=np.ones(7)), r"shape \(8,\)"),
-        (lambda: IciFreeFrame(64, n_cp=4, sample_rate=1, training_start=57), "at most 56"),
+        (lambda: fc.IciFreeFrame(100, n_cp=4, sample_rate=1), "multiple of pilot_spacing"),
+        (lambda: fc.IciFreeFrame(64, n_cp=4, sample_rate=1, pilots=np.ones(7)), r"shape \(8,\)"),
+        (lambda: fc.IciFreeFrame(64, n_cp=4, sample_rate=1, training_start=57), "at most 56"),
         (lambda: SMALL.modulate(np.ones(73)), "72 or 144"),
         (lambda: LegendreSize.preset(0.05, "II"), "0.02 or 0.08"),
         (lambda: IciFreeEqualizer(SMALL, n_taps=25, noise_var=0), "only 24 samples"),
-        (lambda: IciFreeReceiver(SMALL, fc.Profile([0.25], [0]), **SETUP), "under 24"),
-        (lambda: IciFreeReceiver(SMALL, fc.Profile([0.1], [0]), **SETUP), "whole-sample"),
-        (lambda: IciFreeReceiver(SMALL, PROFILE, **SETUP | {"n_symbols": 10**6}), "limit is 262144"),
+        (lambda: fc.IciFreeReceiver(SMALL, fc.Profile([0.25], [0]), **SETUP), "under 24"),
+        (lambda: fc.IciFreeReceiver(SMALL, fc.Profile([0.1], [0]), **SETUP), "whole-sample"),
+        (lambda: fc.IciFreeReceiver(SMALL, PROFILE, **SETUP | {"n_symbols": 10**6}), "limit is 262144"),
     ],
 )
 def test_impossible_setups_are_refused(call, message):
