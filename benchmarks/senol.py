@@ -79,7 +79,7 @@ class Link:
 
 def simulated_nmse(doppler: float, case: str, true_doppler: float, n_groups: int, snrs: Any = SNRS) -> Any:
     estimators = [IciFreeEstimator(FRAME, PROFILE, **design(doppler, case, snr)) for snr in snrs]
-    errors, size = np.zeros(len(snrs)), estimators[0].n_symbols
+    errors, size = np.zeros(len(snrs)), estimators[0].group_size
     for batch in range(n_groups // 25):
         link = Link(true_doppler, 25, size, batch)
         taps = link.taps.reshape(25, size, -1, 5)[:, :, FRAME.n_cp :]
@@ -94,7 +94,7 @@ def simulated_ser(constellation: str, snr: float, n_symbols: int, doppler: float
     receiver = fc.IciFreeReceiver(FRAME, PROFILE, count_channel_error=False, **design(doppler, "II", snr))
     equalizer, rates = IciFreeEqualizer(FRAME, n_taps=5, noise_var=10 ** (-snr / 10)), []
     for batch in range(n_symbols // 150):
-        link = Link(doppler, 150 // receiver.n_symbols, receiver.n_symbols, batch, constellation)
+        link = Link(doppler, 150 // receiver.group_size, receiver.group_size, batch, constellation)
         samples = link.samples(snr)
         rates.append([link.ser(receiver(samples)), link.ser(equalizer(samples, link.taps))])
     return np.mean(rates, axis=0)
@@ -112,7 +112,7 @@ def nmse(card: Scorecard) -> None:
         card.near(names[row], [closed_form(*row, snr) for snr in SNRS], expected, 0.02, ".2f")
     card.heading("Simulated NMSE in dB: 1000 groups or 6000 symbols, whichever is more", SNRS, 16)
     for row, expected in NMSES.items():
-        n_groups = max(1000, 6000 // LegendreSize.preset(*row[:2]).n_symbols)
+        n_groups = max(1000, 6000 // LegendreSize.preset(*row[:2]).group_size)
         card.near(names[row], simulated_nmse(*row, n_groups), expected, 0.15, ".2f")
 
 

@@ -37,13 +37,13 @@ MODELLING = {
     "option (ii)": [-35.2, -31.3, -60.7, -55.5, -106.7, -38.6, -79.0, -43.6, -82.0, -43.0],
 }
 ESTIMATORS: dict[str, dict[str, Any]] = {
-    "LMMSE 0.6": {"doppler": 0.6, "margin": -16},
-    "LMMSE matched": {"margin": -16},
-    "LMMSE 1": {"doppler": 1.0, "margin": "all", "window": None},
-    "CE": {"basis": "ce", "margin": 2},
-    "LS": {"method": "ls", "margin": 2},
-    "BLUE": {"method": "blue", "margin": -3},
-    "constant LS": {"method": "ls", "n_basis": 1, "window": None, "margin": 4, "doppler": 0.0},
+    "LMMSE 0.6": {"doppler": 0.6, "inset": -16},
+    "LMMSE matched": {"inset": -16},
+    "LMMSE 1": {"doppler": 1.0, "inset": "all", "window": None},
+    "CE": {"basis": "ce", "inset": 2},
+    "LS": {"method": "ls", "inset": 2},
+    "BLUE": {"method": "blue", "inset": -3},
+    "constant LS": {"method": "ls", "n_basis": 1, "window": None, "inset": 4, "doppler": 0.0},
 }
 CLOSED_FORMS = {
     ("LMMSE 0.6", "windowed"): [-16.3, -25.3, -34.4, -43.3, -11.9, -18.0, -25.0, -30.4],
@@ -98,7 +98,7 @@ def closed_form(name: str, measure: str, doppler: float, snr: float) -> float:
 
 
 def bound(doppler: float, snr: float, n_draws: int = 30) -> float:
-    return bem_bound_db(estimator("BLUE", doppler, snr, margin=-16), n_draws=n_draws, rng=1)
+    return bem_bound_db(estimator("BLUE", doppler, snr, inset=-16), n_draws=n_draws, rng=1)
 
 
 class Link:

@@ -1,7 +1,7 @@
 """The data model y = P h + d + n of Tang et al. (2007), (14), and each estimator's MSE on it. Internal.
 
-The subcarriers are ordered by the largest margin B_c that observes them. The matrices of any margin are
-then leading blocks of those for all subcarriers, and one Cholesky factor serves every margin.
+The subcarriers are ordered by the largest inset B_c that observes them. The matrices of any inset are
+then leading blocks of those for all subcarriers, and one Cholesky factor serves every inset.
 
 h holds the coefficients of the taps before the window, in an orthonormal basis. The paper's, those of
 the windowed taps, differ by a fixed matrix, which `gram` accounts for.
@@ -25,7 +25,7 @@ _LEAST_NOISE = 1e-12
 
 
 def cluster_depths(pilots: NDArray[Any], data_mask: NDArray[np.bool_]) -> tuple[NDArray[np.int64], int]:
-    """For each subcarrier the largest margin whose (10) includes it, and the least margin of (27).
+    """For each subcarrier the largest inset whose (10) includes it, and the least inset of (27).
 
     A cluster is a run of cells without data that holds a pilot. It may wrap around.
     """

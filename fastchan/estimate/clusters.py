@@ -21,7 +21,7 @@ MAX_TAPS = 256
 MAX_UNKNOWNS = 512
 
 _METHODS = ("lmmse", "ls", "blue")
-#: The best margin is the one with the fewest subcarriers whose MSE is within this factor of the least.
+#: The best inset is the one with the fewest subcarriers whose MSE is within this factor of the least.
 _NEAR_BEST = 10 ** (0.1 / 10)
 _N_DESIGN_DRAWS = 12
 _SYMBOLS_AT_ONCE = 256
@@ -31,7 +31,7 @@ class ClusterEstimator:
     """The LMMSE, LS or iterative BLUE estimator of Tang et al. (2007), with its window and bases.
 
     A cluster is a run of subcarriers without data that holds a pilot. After the window and the DFT, those
-    that lie `margin` or more inside a cluster are y = P h + d + n, where d is the data's interference.
+    that lie `inset` or more inside a cluster are y = P h + d + n, where d is the data's interference.
 
     - "lmmse": h = R_h P^H (P R_h P^H + R_d + R_n)^-1 y, (18).
     - "ls": h = pinv(P) y, (21).
@@ -42,7 +42,7 @@ class ClusterEstimator:
     Args:
         frame: All its symbols must have the same pilots and data cells, as `OfdmFrame.guarded_clusters` has.
         profile: Its delays must be whole samples. LS and BLUE use its powers and the Doppler only to choose
-            the margin and to warn.
+            the inset and to warn.
         noise_var: Per complex sample, before the window; may be 0.
         doppler: In hertz; by default the profile's own.
         signal_power: The channel's mean power gain.
@@ -50,17 +50,17 @@ class ClusterEstimator:
         n_basis: The columns of a named basis.
         window: "banding" for `banding_window` at a Doppler of one subcarrier, None, or n_fft real values.
         window_basis: Whether the basis is windowed too, option (ii) of (6). By default yes, except for "ce".
-        margin: B_c, within `margins`; negative ones reach outside the clusters. "all" observes every
+        inset: B_c, within `insets`; negative ones reach outside the clusters. "all" observes every
             subcarrier. "best" solves (26): the fewest subcarriers within 0.1 dB of the least MSE.
         n_iterations: Of the BLUE.
-        start: The BLUE's first guess: "ls", at the best margin for LS, or the paper's "zero".
+        first_guess: Of the BLUE: "ls", at the best inset for LS, or the paper's "zero".
         dtype: complex128 or complex64.
 
     >>> import fastchan as fc
     >>> frame = fc.OfdmFrame.guarded_clusters(n_cp=8, sample_rate=256.0)
     >>> profile = fc.Profile.named("Tang", sample_rate=256.0)
     >>> estimator = ClusterEstimator(frame, profile, method="ls", doppler=1.0, noise_var=1e-4)
-    >>> estimator.margin, estimator.margins, len(estimator.bins)
+    >>> estimator.inset, estimator.insets, len(estimator.bins)
     (2, range(-16, 3), 30)
     >>> estimator(frame.modulate(np.ones(3 * 202))).taps.shape
     (3, 256, 6)
@@ -79,14 +79,17 @@ class ClusterEstimator:
         n_basis: int = 5,
         window: str | ArrayLike | None = "banding",
         window_basis: bool | None = None,
-        margin: int | str = "best",
+        inset: int | str = "best",
         n_iterations: int = 2,
-        start: str = "ls",
+        first_guess: str = "ls",
         dtype: DTypeLike = np.complex128,
     ) -> None:
         _checks.instance("frame", frame, OfdmFrame)
         self._frame, self._profile, self._schedule = frame, profile, _checked_schedule(frame)
-        for name, value, choices in ("method", method, _METHODS), ("start", start, ("ls", "zero")):
+        for name, value, choices in (
+            ("method", method, _METHODS),
+            ("first_guess", first_guess, ("ls", "zero")),
+        ):
             if value not in choices:
                 raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
         self._method, self._dtype, n_fft = method, _checks.precision(dtype), frame.n_fft
@@ -107,14 +110,14 @@ class ClusterEstimator:
         columns = tap_basis(basis, taper, window_basis)
         if (n_unknowns := columns.shape[1] * np.count_nonzero(powers)) > MAX_UNKNOWNS:
             raise ValueError(f"n_basis x the paths is {n_unknowns} unknowns, and the limit is {MAX_UNKNOWNS}")
-        self._depths, self._least_margin = cluster_depths(frame.pilots[0], frame.data_mask[0])
+        self._depths, self._least_inset = cluster_depths(frame.pilots[0], frame.data_mask[0])
         bins = np.argsort(-self._depths, kind="stable")
         self._model = model = ClusterModel(frame.pilots[0], frame.data_mask[0], bins, columns, taper, powers)
         self._basis = columns.astype(_checks.real_dtype(self._dtype), order="C")
 
         modes = fading_modes(n_fft, self._doppler, frame.sample_rate, profile)
-        self._margin, mse = self._choose_margin(method, margin, modes)
-        self._design(modes, start)
+        self._inset, mse = self._choose_inset(method, inset, modes)
+        self._design(modes, first_guess)
         warn_if_poor(
             mse + model.modelling_error(modes),
             self._noise_var,
@@ -123,26 +126,26 @@ class ClusterEstimator:
             f"{self._doppler * n_fft / frame.sample_rate:.3g} subcarrier spacings",
         )
 
-    def _count(self, margin: int | str) -> int:
-        return len(self._depths) if isinstance(margin, str) else int(np.count_nonzero(self._depths >= margin))
+    def _count(self, inset: int | str) -> int:
+        return len(self._depths) if isinstance(inset, str) else int(np.count_nonzero(self._depths >= inset))
 
-    def _usable(self, method: str, margin: int | str) -> list[int | str]:
-        """The margins that `margin` leaves open, the fewest subcarriers first."""
-        model, margins = self._model, self.margins
+    def _usable(self, method: str, inset: int | str) -> list[int | str]:
+        """The insets that `inset` leaves open, the fewest subcarriers first."""
+        model, insets = self._model, self.insets
         n_unknowns, sizes = model.p.shape[1], f"{self.n_basis} basis functions x {len(model.delays)} paths"
-        candidates: list[int | str] = [margin]
-        if not isinstance(margin, str):
-            candidates = [_checks.integer("margin", margin, at_least=-(2**62))]
-            if margin not in margins:
-                allowed = f"from {margins[0]} to {margins[-1]}, or 'all'" if margins else "'all'"
+        candidates: list[int | str] = [inset]
+        if not isinstance(inset, str):
+            candidates = [_checks.integer("inset", inset, at_least=-(2**62))]
+            if inset not in insets:
+                allowed = f"from {insets[0]} to {insets[-1]}, or 'all'" if insets else "'all'"
                 raise ValueError(
-                    f"margin is {margin}, but must be {allowed}: a larger one observes fewer subcarriers "
+                    f"inset is {inset}, but must be {allowed}: a larger one observes fewer subcarriers "
                     f"than the {n_unknowns} unknowns ({sizes}), and a smaller one more than n_fft"
                 )
-        elif margin == "best":
-            candidates = [*reversed(margins), "all"]
-        elif margin != "all":
-            raise ValueError(f"margin must be an integer, 'best' or 'all', not {margin!r}")
+        elif inset == "best":
+            candidates = [*reversed(insets), "all"]
+        elif inset != "all":
+            raise ValueError(f"inset must be an integer, 'best' or 'all', not {inset!r}")
         while method != "lmmse" and (rank := model.rank(self._count(candidates[0]))) < n_unknowns:
             if len(candidates) == 1:
                 raise ValueError(
@@ -153,21 +156,21 @@ class ClusterEstimator:
             del candidates[0]
         return candidates
 
-    def _choose_margin(self, method: str, margin: int | str, modes: NDArray[Any]) -> tuple[int | str, float]:
-        candidates, model = self._usable(method, margin), self._model
+    def _choose_inset(self, method: str, inset: int | str, modes: NDArray[Any]) -> tuple[int | str, float]:
+        candidates, model = self._usable(method, inset), self._model
         channels = model.draw(modes, _N_DESIGN_DRAWS, np.random.default_rng(0))  # the same design every time
         errors = model.mse(method, modes, self._noise_var, [self._count(c) for c in candidates], channels)
         best = int(np.argmax(errors <= _NEAR_BEST * errors.min()))
         return candidates[best], float(errors[best])
 
-    def _design(self, modes: NDArray[Any], start: str) -> None:
+    def _design(self, modes: NDArray[Any], first_guess: str) -> None:
         model, n, dtype = self._model, len(self.bins), self._dtype
         if self._method == "lmmse":
             weights = model.lmmse_weights(modes, self._noise_var, n)
         elif self._method == "ls":
             weights = np.linalg.pinv(model.p[:n])
-        elif start == "ls":
-            weights = np.linalg.pinv(model.p[: self._count(self._choose_margin("ls", "best", modes)[0])])
+        elif first_guess == "ls":
+            weights = np.linalg.pinv(model.p[: self._count(self._choose_inset("ls", "best", modes)[0])])
         else:
             weights = np.zeros((model.p.shape[1], 1), complex)
         #: On the samples; for the BLUE, those of its first guess.
@@ -186,22 +189,22 @@ class ClusterEstimator:
         self._runner = Runner(max(n_vectors, bem_scratch(self._weights)), dtype)
 
     @property
-    def margin(self) -> int | str:
+    def inset(self) -> int | str:
         """B_c, or "all"."""
-        return self._margin
+        return self._inset
 
     @property
-    def margins(self) -> range:
-        """The margins of (27), which observe at most n_fft subcarriers, and at least one for each unknown."""
+    def insets(self) -> range:
+        """The insets of (27), which observe at most n_fft subcarriers, and at least one for each unknown."""
         n_unknowns, deepest = self._model.p.shape[1], np.sort(self._depths)[::-1]
         return (
-            range(self._least_margin, deepest[n_unknowns - 1] + 1) if n_unknowns <= len(deepest) else range(0)
+            range(self._least_inset, deepest[n_unknowns - 1] + 1) if n_unknowns <= len(deepest) else range(0)
         )
 
     @property
     def bins(self) -> NDArray[np.int64]:
         """The observed subcarriers, the nearest to a cluster's middle first."""
-        return _checks.read_only(self._model.bins[: self._count(self._margin)])
+        return _checks.read_only(self._model.bins[: self._count(self._inset)])
 
     @property
     def window(self) -> NDArray[np.float64]:

@@ -35,7 +35,7 @@ class Design(NamedTuple):
 class IciFreeEstimator:
     """The LMMSE estimator of Senol and Tepedelenlioglu (2021), which no data disturbs.
 
-    Over each group of `n_symbols` symbols, every tap is a sum of `n_basis` Legendre polynomials. The
+    Over each group of `group_size` symbols, every tap is a sum of `n_basis` Legendre polynomials. The
     samples y that only the training bursts reach give their weights,
 
         c = R_c Z^H (Z R_c Z^H + noise_var I)^-1 y.
@@ -49,7 +49,7 @@ class IciFreeEstimator:
         noise_var: Per complex sample; may be 0.
         doppler: In hertz; by default the profile's own. Too high costs far less than too low.
         signal_power: The channel's mean power gain.
-        n_symbols: By default what `LegendreSize.search` gives, or fewer if that is past the limits.
+        group_size: By default what `LegendreSize.search` gives, or less if that is past the limits.
         n_basis: By default the fewest that leave at most 1e-8 of the taps' power unmodelled.
         dtype: complex128 or complex64.
 
@@ -57,7 +57,7 @@ class IciFreeEstimator:
     >>> frame = fc.IciFreeFrame(n_cp=4, sample_rate=1024.0)
     >>> profile = fc.Profile.named("Senol", sample_rate=1024.0)
     >>> estimator = IciFreeEstimator(frame, profile, doppler=0.08, noise_var=0.01)
-    >>> estimator.n_symbols, estimator.n_basis, round(estimator.nmse_db, 1)
+    >>> estimator.group_size, estimator.n_basis, round(estimator.nmse_db, 1)
     (6, 7, -27.3)
     >>> estimator(frame.modulate(np.ones(12 * 896))).taps.shape
     (12, 1024, 5)
@@ -71,7 +71,7 @@ class IciFreeEstimator:
         noise_var: float,
         doppler: float | None = None,
         signal_power: float = 1.0,
-        n_symbols: int | None = None,
+        group_size: int | None = None,
         n_basis: int | None = None,
         dtype: DTypeLike = np.complex128,
     ) -> None:
@@ -82,11 +82,11 @@ class IciFreeEstimator:
         self._doppler = resolve_doppler(profile, doppler, frame.sample_rate)
         self._noise_var, self._scale = _checks.levels(noise_var, signal_power)
         self._length = length = frame.n_cp + frame.n_fft
-        if n_symbols is None:
-            n_symbols = _default_group(frame, self.n_taps, self._doppler)
-        self._n_symbols = _checks.integer("n_symbols", n_symbols, at_least=1)
-        if (span := self._n_symbols * length) > MAX_SAMPLES:
-            raise ValueError(f"n_symbols={n_symbols} span {span} samples, and the limit is {MAX_SAMPLES}")
+        if group_size is None:
+            group_size = _default_group(frame, self.n_taps, self._doppler)
+        self._group_size = _checks.integer("group_size", group_size, at_least=1)
+        if (span := self._group_size * length) > MAX_SAMPLES:
+            raise ValueError(f"group_size={group_size} spans {span} samples, and the limit is {MAX_SAMPLES}")
 
         modes = fading_modes(span, self._doppler, frame.sample_rate, profile)
         self._polynomials = _polynomials(modes, n_basis)
@@ -96,13 +96,13 @@ class IciFreeEstimator:
         first = frame.n_cp + frame.training_start
         self._clean = slice(first + self.n_taps - 1, first + len(frame.training))
         self._delayed = np.lib.stride_tricks.sliding_window_view(frame.training, self.n_taps)[:, ::-1].copy()
-        n_unknowns, n_observed = self.n_basis * self.n_taps, self._n_symbols * len(self._delayed)
+        n_unknowns, n_observed = self.n_basis * self.n_taps, self._group_size * len(self._delayed)
         if n_unknowns > MAX_UNKNOWNS or n_unknowns * n_observed > MAX_WEIGHTS:
             raise ValueError(
                 f"n_basis x n_taps is {n_unknowns} unknowns, from {n_observed} training samples; the limits "
-                f"are {MAX_UNKNOWNS} unknowns and a product of {MAX_WEIGHTS}: give a smaller n_symbols"
+                f"are {MAX_UNKNOWNS} unknowns and a product of {MAX_WEIGHTS}: give a smaller group_size"
             )
-        self._whole = self._design(self._n_symbols)
+        self._whole = self._design(self._group_size)
         self._runner = Runner(bem_scratch(self._whole.weights), self._dtype)
 
         self._basis, self._to_local = self._local_basis()
@@ -136,7 +136,7 @@ class IciFreeEstimator:
         )
 
     def _by_symbol(self, functions: NDArray[Any]) -> NDArray[Any]:
-        return functions.reshape(self._n_symbols, self._length, -1)
+        return functions.reshape(self._group_size, self._length, -1)
 
     def _regressors(self, functions: NDArray[Any], n_symbols: int) -> NDArray[Any]:
         """Z of (47) for the first `n_symbols` and any functions: (n_observed, n_functions, n_taps)."""
@@ -160,9 +160,9 @@ class IciFreeEstimator:
         return Design(weights, float(error) + self._model_error)
 
     @property
-    def n_symbols(self) -> int:
+    def group_size(self) -> int:
         """The symbols in a group."""
-        return self._n_symbols
+        return self._group_size
 
     @property
     def n_basis(self) -> int:
@@ -189,10 +189,10 @@ class IciFreeEstimator:
         The result's coefficients are those of each symbol's own Legendre polynomials.
         """
         values, n_threads = _checks.complex_array("samples", samples, self._dtype), _workers.count(workers)
-        n_groups, rest = divmod(values.shape[-1] // self._length, self._n_symbols)
+        n_groups, rest = divmod(values.shape[-1] // self._length, self._group_size)
         coefficients = self._fit(values, n_groups, self._whole, n_threads)
         if rest:
-            last = values[..., n_groups * self._n_symbols * self._length :]
+            last = values[..., n_groups * self._group_size * self._length :]
             coefficients = np.concatenate(
                 [coefficients, self._fit(last, 1, self._design(rest), n_threads)], axis=-3
             )
@@ -220,11 +220,13 @@ class IciFreeEstimator:
 
 def _default_group(frame: IciFreeFrame, n_taps: int, doppler: float) -> int:
     size = LegendreSize.search(frame, n_taps=n_taps, doppler=doppler)
-    while size.n_symbols > 1 and (
-        size.n_basis * n_taps > min(MAX_UNKNOWNS, MAX_WEIGHTS / (size.n_symbols * len(frame.training)))
+    while size.group_size > 1 and (
+        size.n_basis * n_taps > min(MAX_UNKNOWNS, MAX_WEIGHTS / (size.group_size * len(frame.training)))
     ):
-        size = LegendreSize.search(frame, n_taps=n_taps, doppler=doppler, max_symbols=3 * size.n_symbols // 4)
-    return size.n_symbols
+        size = LegendreSize.search(
+            frame, n_taps=n_taps, doppler=doppler, max_group_size=3 * size.group_size // 4
+        )
+    return size.group_size
 
 
 def _polynomials(modes: NDArray[np.float64], n_basis: int | None) -> NDArray[np.float64]:

@@ -44,17 +44,17 @@ def legendre_count(cycles: float, *, model_error: float = MODEL_ERROR) -> float:
 
 @dataclass(frozen=True)
 class LegendreSize:
-    """The `n_symbols` (M) and `n_basis` (Q) of an `IciFreeEstimator` or `IciFreeReceiver`.
+    """The `group_size` (M) and `n_basis` (Q) of an `IciFreeEstimator` or `IciFreeReceiver`.
 
     >>> import fastchan as fc
     >>> frame = fc.IciFreeFrame(n_cp=4, sample_rate=1024.0)
     >>> LegendreSize.search(frame, n_taps=5, doppler=0.08, observations=33.06, round_up=False)
-    LegendreSize(n_symbols=11, n_basis=8)
+    LegendreSize(group_size=11, n_basis=8)
     >>> LegendreSize.preset(0.08, "III")
-    LegendreSize(n_symbols=12, n_basis=9)
+    LegendreSize(group_size=12, n_basis=9)
     """
 
-    n_symbols: int
+    group_size: int
     n_basis: int
 
     @classmethod
@@ -66,7 +66,7 @@ class LegendreSize:
         doppler: float,
         observations: float = 24.8,
         round_up: bool = True,
-        max_symbols: int = 32,
+        max_group_size: int = 32,
     ) -> "LegendreSize":
         """The size that comes nearest to `observations` (K) training samples for each unknown, by (75).
 
@@ -81,7 +81,7 @@ class LegendreSize:
         cycles = _checks.doppler(doppler, frame.sample_rate) * length / frame.sample_rate
         if cycles > MAX_CYCLES:
             raise ValueError(f"doppler is {cycles:.3g} cycles a symbol, and the limit is {MAX_CYCLES}")
-        limit = _checks.integer("max_symbols", max_symbols, at_least=1, at_most=1024)
+        limit = _checks.integer("max_group_size", max_group_size, at_least=1, at_most=1024)
         sizes = [
             m
             for m in range(1, limit + 1)
@@ -93,12 +93,13 @@ class LegendreSize:
         return cls(sizes[best], math.ceil(counts[best]) if round_up else round(counts[best]))
 
     @classmethod
-    def preset(cls, doppler: float, case: str) -> "LegendreSize":
-        """A row of Table III: `doppler` is 0.02 or 0.08 subcarrier spacings, and `case` I, II or III."""
-        cases = _PRESETS.get(round(_checks.number("doppler", doppler), 6), {})
-        if case not in cases:
+    def preset(cls, normalized_doppler: float, case: str) -> "LegendreSize":
+        """A row of Table III: a Doppler of 0.02 or 0.08 subcarrier spacings, and `case` I, II or III."""
+        doppler = _checks.number("normalized_doppler", normalized_doppler)
+        cases = _PRESETS.get(round(doppler, 6), {})
+        if case not in list(cases):
             raise ValueError(
-                "the presets are for a doppler of 0.02 or 0.08 subcarrier spacings and the case 'I', 'II' or "
-                f"'III', not {doppler:g} and {case!r}"
+                "the presets are for a normalized_doppler of 0.02 or 0.08 subcarrier spacings and the case "
+                f"'I', 'II' or 'III', not {doppler:g} and {case!r}"
             )
         return cls(*cases[case])

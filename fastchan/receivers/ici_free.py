@@ -25,7 +25,7 @@ class IciFreeReceiver:
     """Samples in, symbols out: `IciFreeEstimator`, then `IciFreeEqualizer` on taps that stay in the cache.
 
     The receiver is a stream: chunks of any size give what one call on the whole gives. OFDM symbols come out
-    in groups of `n_symbols`, with the group's last sample. Leading axes are independent links. Silence
+    in groups of `group_size`, with the group's last sample. Leading axes are independent links. Silence
     gives symbols and LLRs of 0.
 
     Args:
@@ -35,7 +35,7 @@ class IciFreeReceiver:
         doppler: In hertz; by default the profile's own. Too high costs far less than too low.
         signal_power: The channel's mean power gain. A stream that is far from it gets a warning.
         constellation: A name or a `Constellation`. With None, results have no `llrs` or `bits`.
-        n_symbols, n_basis: The symbols in a group and the polynomials for each tap, as in the estimator.
+        group_size, n_basis: The symbols in a group and the polynomials for each tap, as in the estimator.
         count_channel_error: Whether the detector takes the estimate's expected error for noise. The
             detector of Senol and Tepedelenlioglu (2021) does not.
         timing_offset: The sample at which the first prefix starts. After a `FadingChannel`, its `latency`.
@@ -66,7 +66,7 @@ class IciFreeReceiver:
         doppler: float | None = None,
         signal_power: float = 1.0,
         constellation: str | Constellation | None = None,
-        n_symbols: int | None = None,
+        group_size: int | None = None,
         n_basis: int | None = None,
         count_channel_error: bool = True,
         timing_offset: int = 0,
@@ -85,7 +85,7 @@ class IciFreeReceiver:
             noise_var=noise_var,
             doppler=doppler,
             signal_power=signal_power,
-            n_symbols=n_symbols,
+            group_size=group_size,
             n_basis=n_basis,
             dtype=dtype,
         )
@@ -107,9 +107,14 @@ class IciFreeReceiver:
         return frame_tables(frame, self.n_taps, n_probes, noise_var, TOLERANCE, self.dtype)
 
     @property
-    def n_symbols(self) -> int:
-        """The symbols in a group. The first one waits for all the others."""
-        return self._estimator.n_symbols
+    def group_size(self) -> int:
+        """The symbols that are fitted, and come out, together."""
+        return self._estimator.group_size
+
+    @property
+    def latency(self) -> int:
+        """The most symbols that are held back: a group's first one waits for all the others."""
+        return self.group_size - 1
 
     @property
     def n_basis(self) -> int:
@@ -129,8 +134,8 @@ class IciFreeReceiver:
         estimator, backlog = self._estimator, self._backlog
         chunk = _checks.complex_array("samples", samples, self.dtype)
         values, n_threads = backlog.joined(chunk), _workers.count(workers)
-        n_groups = values.shape[-1] // (self.n_symbols * estimator._length)
-        n_samples = n_groups * self.n_symbols * estimator._length
+        n_groups = values.shape[-1] // (self.group_size * estimator._length)
+        n_samples = n_groups * self.group_size * estimator._length
         # Samples are refused as they come: once held, they would block the stream.
         if not _energy(chunk, estimator._scale) < self._max_energy:
             raise ValueError(f"samples are too large for {self.dtype}; set signal_power to their scale")

@@ -45,7 +45,7 @@ def bem_bound_db(
         basis = estimator._polynomials
         modes, noise_var = true_conditions(estimator, len(basis), doppler, noise_var)
         root = np.kron(basis.T @ modes, np.diag(np.sqrt(estimator._powers)))
-        seen = estimator._regressors(basis, estimator.n_symbols).reshape(-1, len(root)) @ root
+        seen = estimator._regressors(basis, estimator.group_size).reshape(-1, len(root)) @ root
         information = np.linalg.qr(
             np.vstack([seen / np.sqrt(max(noise_var, 1e-30)), np.eye(root.shape[1])]), mode="r"
         )

@@ -99,7 +99,7 @@ def bem_error(
     >>> import fastchan as fc
     >>> frame = fc.OfdmFrame.guarded_clusters(n_cp=8, sample_rate=256.0)
     >>> profile = fc.Profile.named("Tang", sample_rate=256.0)
-    >>> estimator = ClusterEstimator(frame, profile, doppler=0.6, noise_var=1e-4, margin=-16)
+    >>> estimator = ClusterEstimator(frame, profile, doppler=0.6, noise_var=1e-4, inset=-16)
     >>> error = bem_error(estimator, doppler=1.0)
     >>> round(error.windowed_db, 1), round(error.nmse_db, 1)
     (-30.4, -19.5)
@@ -141,17 +141,17 @@ def bem_error(
 
 def _ici_free_error(estimator: IciFreeEstimator, modes: Floats, noise_var: float) -> BemError:
     weights, basis, gains = estimator._whole.weights, estimator._polynomials, np.sqrt(estimator._powers)
-    sources = (estimator._regressors(modes, estimator.n_symbols) * gains).reshape(weights.shape[1], -1)
+    sources = (estimator._regressors(modes, estimator.group_size) * gains).reshape(weights.shape[1], -1)
     error = weights @ sources - np.kron(basis.T @ modes, np.diag(gains))
     fit = (np.linalg.norm(error) ** 2 + noise_var * np.linalg.norm(weights) ** 2) / len(modes)
     modelling = _left_out(basis, modes)
     return BemError(*map(decibels, (fit + modelling, fit + modelling, fit, modelling)))
 
 
-def mse_by_margin_db(
+def mse_by_inset_db(
     estimator: ClusterEstimator, *, n_draws: int = 30, rng: Any = None
 ) -> dict[int | str, float]:
-    """The MSE that (26) of Tang et al. (2007) minimizes, for each margin B_c that the estimator could take.
+    """The MSE that (26) of Tang et al. (2007) minimizes, for each inset B_c that the estimator could take.
 
     It is (20), (22) or (25) over n_fft: a `coefficients_db` for a channel that the basis fits exactly, at
     the estimator's own Doppler and noise. The BLUE's is a mean over `n_draws` channels from `rng`.
@@ -159,14 +159,14 @@ def mse_by_margin_db(
     >>> import fastchan as fc
     >>> frame = fc.OfdmFrame.guarded_clusters(n_cp=8, sample_rate=256.0)
     >>> profile = fc.Profile.named("Tang", sample_rate=256.0)
-    >>> errors = mse_by_margin_db(ClusterEstimator(frame, profile, method="ls", doppler=1.0, noise_var=1e-4))
+    >>> errors = mse_by_inset_db(ClusterEstimator(frame, profile, method="ls", doppler=1.0, noise_var=1e-4))
     >>> min(errors, key=errors.get), round(errors[2]), round(errors[0])
     (2, -40, -35)
     """
     _checks.instance("estimator", estimator, ClusterEstimator)
     n_draws, rng = _checks.integer("n_draws", n_draws, at_least=1, at_most=MAX_DRAWS), _checks.generator(rng)
     modes, noise_var = true_conditions(estimator, estimator._frame.n_fft, None, None)
-    model, margins = estimator._model, estimator._usable(estimator._method, "best")
-    counts = [estimator._count(margin) for margin in margins]
+    model, insets = estimator._model, estimator._usable(estimator._method, "best")
+    counts = [estimator._count(inset) for inset in insets]
     errors = model.mse(estimator._method, modes, noise_var, counts, model.draw(modes, n_draws, rng))
-    return dict(zip(margins, map(decibels, errors), strict=True))
+    return dict(zip(insets, map(decibels, errors), strict=True))

@@ -10,7 +10,7 @@ from fastchan.basis import bem_basis
 from fastchan.estimate import ClusterEstimator
 from fastchan.reference.interference import blue_step, leakage_matrices
 from fastchan.reference.mean_interference import over_channels
-from fastchan.theory import mse_by_margin_db
+from fastchan.theory import mse_by_inset_db
 
 METHODS = ["lmmse", "ls", "blue"]
 
@@ -27,7 +27,7 @@ def link():
 @pytest.mark.parametrize("window_basis", [False, True])
 @pytest.mark.parametrize("method", METHODS)
 def test_equals_the_papers_equations(link, method, window_basis):
-    options = {"basis": "gce", "window_basis": window_basis, "margin": -6, "start": "zero"}
+    options = {"basis": "gce", "window_basis": window_basis, "inset": -6, "first_guess": "zero"}
     ours = ClusterEstimator(FRAME, PROFILE, method=method, doppler=1.0, noise_var=1e-3, **options)
     w, dft, n = ours.window, np.fft.fft(np.eye(256), norm="ortho"), np.arange(256)
     b = np.linalg.qr(bem_basis("gce", 256, 5) * (w[:, None] if window_basis else 1))[0]  # (6)
@@ -63,7 +63,7 @@ def test_errors_and_bers_at_one_point():
 def test_blue_gains_more_from_ls_than_from_zero(link):
     errors = {}
     for start in ("zero", "ls"):
-        blue = tang.estimator("BLUE", 1.0, 40, start=start, n_iterations=1)
+        blue = tang.estimator("BLUE", 1.0, 40, first_guess=start, n_iterations=1)
         errors[start] = nmse_db(
             *(blue.window[:, None] * taps for taps in (blue(link.samples).taps, link.taps))
         )
@@ -71,19 +71,19 @@ def test_blue_gains_more_from_ls_than_from_zero(link):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_best_margin_is_near_the_least_mse(method):
+def test_best_inset_is_near_the_least_mse(method):
     estimator = ClusterEstimator(FRAME, PROFILE, method=method, doppler=1.0, noise_var=1e-4)
-    errors = mse_by_margin_db(estimator, n_draws=12, rng=0)
-    near = [margin for margin, error in errors.items() if error <= min(errors.values()) + 0.1]
+    errors = mse_by_inset_db(estimator, n_draws=12, rng=0)
+    near = [inset for inset, error in errors.items() if error <= min(errors.values()) + 0.1]
     assert list(errors) == [*range(2, -17, -1), "all"]
-    assert estimator.margin == near[0]
-    assert (estimator.margin == 2) == (method == "ls")
+    assert estimator.inset == near[0]
+    assert (estimator.inset == 2) == (method == "ls")
 
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("dtype", "scale"), [("complex64", 1.0), ("complex64", 1e-20), ("complex128", 1e6)])
 def test_precision_and_scale_change_nothing(link, method, dtype, scale):
-    options = {"method": method, "doppler": 1.0, "margin": 0}
+    options = {"method": method, "doppler": 1.0, "inset": 0}
     plain = ClusterEstimator(FRAME, PROFILE, noise_var=1e-4, **options)
     scaled = ClusterEstimator(
         FRAME, PROFILE, noise_var=1e-4 * scale**2, signal_power=scale**2, dtype=dtype, **options
@@ -108,7 +108,7 @@ def test_without_noise_doppler_or_signal(method, dtype):
 def test_clusters_may_wrap_around():
     shifted = fc.OfdmFrame(np.roll(FRAME.pilots, -3), np.roll(FRAME.data_mask, -3), n_cp=5, sample_rate=256)
     ours, plain = (
-        ClusterEstimator(f, PROFILE, doppler=1, noise_var=0.01, margin=-2) for f in (shifted, FRAME)
+        ClusterEstimator(f, PROFILE, doppler=1, noise_var=0.01, inset=-2) for f in (shifted, FRAME)
     )
     assert sorted((ours.bins + 3) % 256) == sorted(plain.bins)
 
@@ -116,11 +116,11 @@ def test_clusters_may_wrap_around():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"margin": 3}, "margin is 3, but must be from -16 to 2.* 30 unknowns"),
-        ({"margin": -17}, "from -16 to 2"),
-        ({"margin": "wide"}, "margin must be"),
+        ({"inset": 3}, "inset is 3, but must be from -16 to 2.* 30 unknowns"),
+        ({"inset": -17}, "from -16 to 2"),
+        ({"inset": "wide"}, "inset must be"),
         ({"method": "ls", "n_taps": 8}, "40 unknowns .* 6 pilots.* only 30"),
-        ({"method": "blue", "n_taps": 8, "margin": 0}, "40 unknowns .* 54 subcarriers.* only 30"),
+        ({"method": "blue", "n_taps": 8, "inset": 0}, "40 unknowns .* 54 subcarriers.* only 30"),
         ({"method": "mmse"}, "method must be one of"),
         ({"window": np.hanning(256), "basis": "ce"}, "window has a zero"),
         ({"window": np.ones(255)}, r"shape \(256,\)"),
@@ -140,7 +140,7 @@ def test_impossible_setups_are_refused(options, message):
 @pytest.mark.parametrize("method", METHODS)
 def test_too_much_doppler_warns(method):
     with pytest.warns(fc.SetupWarning, match="6 pilots.* Doppler of 4 subcarrier spacings.* error is"):
-        ClusterEstimator(FRAME, PROFILE, method=method, doppler=4.0, noise_var=1e-3, margin=2)
+        ClusterEstimator(FRAME, PROFILE, method=method, doppler=4.0, noise_var=1e-3, inset=2)
 
 
 def test_short_prefix_warns():

@@ -16,7 +16,7 @@ from fastchan.reference.ici_free import detect, mapping
 
 SMALL = fc.IciFreeFrame(96, pilot_spacing=4, n_cp=3, sample_rate=96.0)
 PROFILE = fc.Profile([0, 1 / 96, 3 / 96], [0, -2, -4])
-SETUP = {"doppler": 0.1, "noise_var": 1e-3, "n_symbols": 4}
+SETUP = {"doppler": 0.1, "noise_var": 1e-3, "group_size": 4}
 FIELDS = ("symbols", "error_var", "llrs", "bits")
 
 
@@ -129,7 +129,7 @@ def test_chunks_copies_and_workers_change_nothing(dtype, batch):
 def test_without_noise_doppler_or_signal(dtype):
     data = received(3, constellation="64qam")[0]
     receiver = fc.IciFreeReceiver(
-        SMALL, PROFILE, doppler=0, noise_var=0, n_symbols=1, constellation="64qam", dtype=dtype
+        SMALL, PROFILE, doppler=0, noise_var=0, group_size=1, constellation="64qam", dtype=dtype
     )
     x = SMALL.modulate(data)
     np.testing.assert_allclose(receiver(x + 0.5j * np.roll(x, 3)).symbols, data, atol=5e-3)
@@ -147,6 +147,12 @@ def test_scale_changes_nothing_if_stated_and_warns_if_not(scale):
     assert np.std(scaled(y * scale).symbols - plain(y).symbols) < 0.01
     with pytest.warns(fc.SetupWarning, match="times the power"):
         fc.IciFreeReceiver(SMALL, PROFILE, **SETUP)(y * scale)
+
+
+def test_latency_is_the_most_symbols_held_back():
+    receiver = fc.IciFreeReceiver(SMALL, PROFILE, **SETUP)
+    held = np.cumsum([1 - receiver(symbol).n_symbols for symbol in received(9)[1].reshape(9, -1)])
+    assert receiver.latency == held.max() == 3
 
 
 def test_a_refused_chunk_changes_nothing():
@@ -179,7 +185,7 @@ def test_setups_that_cannot_work_well_warn():
         (lambda: IciFreeEqualizer(SMALL, n_taps=25, noise_var=0), "only 24 samples"),
         (lambda: fc.IciFreeReceiver(SMALL, fc.Profile([0.25], [0]), **SETUP), "under 24"),
         (lambda: fc.IciFreeReceiver(SMALL, fc.Profile([0.1], [0]), **SETUP), "whole-sample"),
-        (lambda: fc.IciFreeReceiver(SMALL, PROFILE, **SETUP | {"n_symbols": 10**6}), "limit is 262144"),
+        (lambda: fc.IciFreeReceiver(SMALL, PROFILE, **SETUP | {"group_size": 10**6}), "limit is 262144"),
     ],
 )
 def test_impossible_setups_are_refused(call, message):

@@ -4,7 +4,7 @@ import pytest
 import fastchan as fc
 from benchmarks import senol, tang
 from fastchan.estimate import ClusterEstimator, IciFreeEstimator
-from fastchan.theory import bem_bound_db, bem_error, mse_by_margin_db
+from fastchan.theory import bem_bound_db, bem_error, mse_by_inset_db
 from fastchan.theory.bem_bound import fisher_information
 
 
@@ -18,9 +18,9 @@ def test_cluster_closed_forms(row, column):
 
 @pytest.mark.parametrize("name", ["LMMSE matched", "LS", "BLUE"])
 def test_the_papers_mse_is_the_exact_one_where_the_basis_fits(name):
-    estimator = tang.estimator(name, 0.2, 20, margin=-1)
+    estimator = tang.estimator(name, 0.2, 20, inset=-1)
     exact = bem_error(estimator, n_draws=5, rng=1).coefficients_db
-    assert mse_by_margin_db(estimator, n_draws=5, rng=1)[-1] == pytest.approx(exact, abs=0.01)
+    assert mse_by_inset_db(estimator, n_draws=5, rng=1)[-1] == pytest.approx(exact, abs=0.01)
 
 
 def test_blue_lies_above_the_bound():
@@ -60,7 +60,7 @@ def test_the_matched_ici_free_estimator_attains_its_bound():
     assert bem_error(estimator, doppler=0.2).coefficients_db > bem_bound_db(estimator, doppler=0.2) + 3
 
 
-@pytest.mark.parametrize("function", [bem_error, bem_bound_db, mse_by_margin_db])
+@pytest.mark.parametrize("function", [bem_error, bem_bound_db, mse_by_inset_db])
 def test_other_objects_are_refused(function):
     with pytest.raises(TypeError, match="ClusterEstimator"):
         function(tang.FRAME)
