@@ -29,8 +29,7 @@ Array = NDArray[Any]
 Correlation = Callable[[Array], Array]  # of the channel in time, at lags in samples
 
 _MAX_STREAMS, _MAX_SAMPLES = 64, 2**19  # that are looked at; one stream always is
-_MAX_NULLS = 48  # in a group
-_TILE_SYMBOLS, _TILE_CELLS = 16, 64  # the symbols with pilots, and the pilots, in a tile
+_MAX_NULLS, _TILE_CELLS, _TILE_SYMBOLS = 48, 64, 16  # in a group: nulls; pilots; symbols with pilots
 _MAX_SHAPES = 4  # of each sort of group: every shape costs an eigendecomposition for each Doppler
 _TIMING_ERROR = 3  # samples, either way
 # In subcarrier spacings. Closer where pilots may alias, which gives the likelihood several peaks.
@@ -86,7 +85,6 @@ def estimate_conditions(
         signal_power = signal_power or 100 * (noise_var or 0.01)
         noise_var = signal_power / 100 if noise_var is None else noise_var
         return Conditions(0.05 * spacing if doppler is None else doppler, noise_var, signal_power)
-
     level = float(np.mean(np.abs(grid) ** 2))  # the unit of power from here on
     grid /= np.sqrt(level)
     # A known noise_var is only a lower limit: whatever else disturbs the cells must not pass for Doppler.
