@@ -42,6 +42,10 @@ def cluster_depths(pilots: NDArray[Any], data_mask: NDArray[np.bool_]) -> tuple[
     return depths, -int((n_fft - sum(sizes)) // (2 * len(sizes)))
 
 
+def _white(rng: np.random.Generator, *shape: int) -> Matrix:
+    return rng.standard_normal((*shape, 2)) @ [1, 1j] / np.sqrt(2)
+
+
 class ClusterModel:
     """The model for the subcarriers `bins`. Everywhere, the first `n` of them are observed."""
 
@@ -87,8 +91,17 @@ class ClusterModel:
     def draw(self, modes: Floats, n_draws: int, rng: np.random.Generator) -> Matrix:
         """Rayleigh channels, (n_draws, n_basis, n_delays)."""
         root = self.prior_root(modes)
-        white = rng.standard_normal((n_draws, root.shape[1], 2)) @ [1, 1j] / np.sqrt(2)
-        return (white @ root.T).reshape(n_draws, -1, len(self.delays))
+        return (_white(rng, n_draws, root.shape[1]) @ root.T).reshape(n_draws, -1, len(self.delays))
+
+    def simulate(
+        self, modes: Floats, noise_var: float, n_symbols: int, rng: np.random.Generator
+    ) -> tuple[Matrix, Matrix]:
+        """Received symbols (n_symbols, n_fft) with Gaussian data, and their taps (..., n_delays)."""
+        n_fft = len(self.window)
+        taps = modes @ _white(rng, n_symbols, modes.shape[1], len(self.delays)) * np.sqrt(self.powers)
+        data = np.fft.ifft(_white(rng, n_symbols, n_fft) * self.data_mask, norm="ortho")
+        sent = self.delayed + data[:, np.arange(n_fft)[:, None] - self.delays]
+        return np.sum(taps * sent, axis=2) + np.sqrt(noise_var) * _white(rng, n_symbols, n_fft), taps
 
     def noise_covariance(self, noise_var: float, n: int) -> Matrix:
         """R_n of (32)."""

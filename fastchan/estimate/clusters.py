@@ -24,6 +24,7 @@ _METHODS = ("lmmse", "ls", "blue")
 #: The best inset is the one with the fewest subcarriers whose MSE is within this factor of the least.
 _NEAR_BEST = 10 ** (0.1 / 10)
 _N_DESIGN_DRAWS = 12
+_N_TRIAL_SYMBOLS = 16
 _SYMBOLS_AT_ONCE = 256
 
 
@@ -119,7 +120,7 @@ class ClusterEstimator:
         self._inset, mse = self._choose_inset(method, inset, modes)
         self._design(modes, first_guess)
         warn_if_poor(
-            mse + model.modelling_error(modes),
+            max(mse + model.modelling_error(modes), self._trial_error(modes)),
             self._noise_var,
             f"{np.count_nonzero(frame.pilots[0])} pilots, {len(self.bins)} observed subcarriers and "
             f"{self.n_basis} x {len(model.delays)} unknowns at a Doppler of "
@@ -187,6 +188,18 @@ class ClusterEstimator:
             n_vectors = interference_scratch(self._tables)
         self._weights = weights.astype(dtype, order="C")
         self._runner = Runner(max(n_vectors, bem_scratch(self._weights)), dtype)
+
+    def _trial_error(self, modes: NDArray[Any]) -> float:
+        """The windowed taps' error on a few simulated symbols.
+
+        The paper's MSE misses what the unmodelled part of the channel does to the observations, and
+        assumes that the BLUE converges, which from a poor first guess it doesn't.
+        """
+        model = self._model
+        bodies, taps = model.simulate(modes, self._noise_var, _N_TRIAL_SYMBOLS, np.random.default_rng(0))
+        fit = self(np.pad(bodies, ((0, 0), (self._frame.n_cp[0], 0))) / self._scale)
+        found = model.basis @ fit.coefficients[:, 0][..., model.delays] * self._scale
+        return float(np.sum(np.abs(model.window[:, None] * (found - taps)) ** 2) / bodies.size)
 
     @property
     def inset(self) -> int | str:

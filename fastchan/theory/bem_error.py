@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fastchan import _checks
-from fastchan.basis import Floats, checked_window, fading_modes, tap_basis
+from fastchan.basis import MAX_SAMPLES, Floats, checked_window, fading_modes, tap_basis
 from fastchan.channel.profile import Profile
 from fastchan.estimate.clusters import ClusterEstimator
 from fastchan.estimate.ici_free import IciFreeEstimator
@@ -57,6 +57,7 @@ def modelling_error_db(
     -44.2
     """
     columns = _checks.real_array("basis", basis, min_ndim=2)
+    _checks.integer("the number of rows in basis", len(columns), at_least=1, at_most=MAX_SAMPLES)
     taper = checked_window(window, len(columns))
     span = np.linalg.qr(taper[:, None] * tap_basis(columns, taper, window_basis))[0]
     taps = taper[:, None] * fading_modes(len(columns), doppler, sample_rate, profile)
@@ -94,7 +95,8 @@ def bem_error(
     For the linear estimators it is exact, and includes what the unmodelled part of the channel does to the
     observations. So it covers Tang's (20) and (22), and Senol's (86) and, corrected, (87). Senol's MSE is
     these figures over n_taps. The BLUE has no closed form: it gets (25), the error once it has converged
-    on the true channel, averaged over `n_draws` Rayleigh channels from `rng`.
+    on the true channel, averaged over `n_draws` Rayleigh channels from `rng`. From a poor first guess it
+    doesn't converge, and its real error is far larger.
 
     >>> import fastchan as fc
     >>> frame = fc.OfdmFrame.guarded_clusters(n_cp=8, sample_rate=256.0)
