@@ -69,13 +69,17 @@ class IciFreeEqualizer(GivenTapsEqualizer):
         )
 
 
-def frame_tables(
-    frame: IciFreeFrame, n_taps: int, n_probes: int, noise_var: float, tolerance: float, dtype: np.dtype[Any]
-) -> DetectorTables:
+def check_size(frame: IciFreeFrame, n_taps: int) -> None:
     if n_taps > len(frame.training):
         raise ValueError(f"n_taps is {n_taps}, but the frame's burst has only {len(frame.training)} samples")
     if frame.n_fft * n_taps > MAX_SIZE:
         raise ValueError(f"n_fft x n_taps is {frame.n_fft * n_taps}, and the limit is {MAX_SIZE}")
+
+
+def frame_tables(
+    frame: IciFreeFrame, n_taps: int, n_probes: int, noise_var: float, tolerance: float, dtype: np.dtype[Any]
+) -> DetectorTables:
+    check_size(frame, n_taps)
     return detector_tables(
         frame.training, frame.training_start, frame.n_fft, n_taps, n_probes, noise_var, tolerance, dtype
     )

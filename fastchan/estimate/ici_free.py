@@ -7,7 +7,7 @@ import scipy
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks, _workers
-from fastchan.basis import MAX_BASIS, MAX_SAMPLES, bem_basis, fading_modes
+from fastchan.basis import MAX_BASIS, MAX_CYCLES, MAX_SAMPLES, bem_basis, fading_modes
 from fastchan.channel.profile import Profile, resolve_doppler
 from fastchan.estimate.bem import BemFit
 from fastchan.estimate.legendre_size import MODEL_ERROR, LegendreSize
@@ -75,10 +75,8 @@ class IciFreeEstimator:
         n_basis: int | None = None,
         dtype: DTypeLike = np.complex128,
     ) -> None:
-        _checks.instance("frame", frame, IciFreeFrame)
+        self._powers = checked_powers(frame, profile)
         self._frame, self._profile, self._dtype = frame, profile, _checks.precision(dtype)
-        limit = min(len(frame.training), MAX_TAPS)
-        self._powers = tap_powers(profile, frame.sample_rate, limit, f"the burst's length, or {MAX_TAPS}")
         self._doppler = resolve_doppler(profile, doppler, frame.sample_rate)
         self._noise_var, self._scale = _checks.levels(noise_var, signal_power)
         self._length = length = frame.n_cp + frame.n_fft
@@ -87,6 +85,10 @@ class IciFreeEstimator:
         self._group_size = _checks.integer("group_size", group_size, at_least=1)
         if (span := self._group_size * length) > MAX_SAMPLES:
             raise ValueError(f"group_size={group_size} spans {span} samples, and the limit is {MAX_SAMPLES}")
+        if self._group_size > 1 and (cycles := self._doppler * span / frame.sample_rate) > MAX_CYCLES:
+            raise ValueError(
+                f"group_size={group_size} spans {cycles:.3g} Doppler cycles, and the limit is {MAX_CYCLES}"
+            )
 
         modes = fading_modes(span, self._doppler, frame.sample_rate, profile)
         self._polynomials = _polynomials(modes, n_basis)
@@ -145,9 +147,8 @@ class IciFreeEstimator:
 
     def _design(self, n_symbols: int) -> Design:
         # With R_c = S S^H, the estimate is S u, where u solves [Z S; sigma I] u = [y; 0] by least squares.
-        root = np.kron(
-            np.transpose(np.linalg.qr(self._prior_root.T, mode="r")), np.diag(np.sqrt(self._powers))
-        )
+        paths = np.diag(np.sqrt(self._powers))[:, self._powers > 0]
+        root = np.kron(np.transpose(np.linalg.qr(self._prior_root.T, mode="r")), paths)
         sigma = np.sqrt(self._noise_var + self._model_error + (8 * np.finfo(self._dtype).eps) ** 2)
         regressors = self._regressors(self._polynomials, n_symbols).reshape(-1, len(root)) @ root
         q, r = np.linalg.qr(np.vstack([regressors, sigma * np.eye(root.shape[1])]))
@@ -216,6 +217,12 @@ class IciFreeEstimator:
         if not np.isfinite(local).all():
             raise ValueError(f"samples are too large to estimate from in {self._dtype}")
         return local.view(self._dtype).reshape(*batch, n_groups * size, self._basis.shape[1], self.n_taps)
+
+
+def checked_powers(frame: IciFreeFrame, profile: Profile) -> NDArray[np.float64]:
+    _checks.instance("frame", frame, IciFreeFrame)
+    limit = min(len(frame.training), MAX_TAPS)
+    return tap_powers(profile, frame.sample_rate, limit, f"the burst's length, or {MAX_TAPS}")
 
 
 def _default_group(frame: IciFreeFrame, n_taps: int, doppler: float) -> int:

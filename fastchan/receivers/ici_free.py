@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks, _workers
 from fastchan.channel.profile import Profile
-from fastchan.equalize.ici_free import TOLERANCE, frame_tables
+from fastchan.equalize.ici_free import TOLERANCE, check_size, frame_tables
 from fastchan.estimate.bem import BemFit
-from fastchan.estimate.ici_free import Design, IciFreeEstimator
+from fastchan.estimate.ici_free import Design, IciFreeEstimator, checked_powers
 from fastchan.estimate.whole_taps import overhang
 from fastchan.kernels.ici_free import DetectorTables, detect_ici_free, detector_scratch
 from fastchan.modem.constellation import Constellation
@@ -79,6 +79,7 @@ class IciFreeReceiver:
         self._start = Backlog(
             _checks.integer("start_symbol", start_symbol), _checks.integer("timing_offset", timing_offset)
         )
+        check_size(frame, len(checked_powers(frame, profile)))  # before the design, which can take seconds
         self._estimator = estimator = IciFreeEstimator(
             frame,
             profile,

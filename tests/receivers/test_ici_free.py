@@ -174,6 +174,13 @@ def test_setups_that_cannot_work_well_warn():
         fc.IciFreeReceiver(fc.IciFreeFrame(96, pilot_spacing=4, n_cp=2, sample_rate=96.0), PROFILE, **SETUP)
 
 
+def test_a_detector_that_is_too_large_is_refused_before_the_design(monkeypatch):
+    monkeypatch.delattr(IciFreeEstimator, "_design")
+    frame, profile = fc.IciFreeFrame(8192, n_cp=256, sample_rate=1), fc.Profile([0, 199], [0, 0])
+    with pytest.raises(ValueError, match="n_fft x n_taps is 1638400"):
+        fc.IciFreeReceiver(frame, profile, doppler=0, noise_var=0.1)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -186,6 +193,7 @@ def test_setups_that_cannot_work_well_warn():
         (lambda: fc.IciFreeReceiver(SMALL, fc.Profile([0.25], [0]), **SETUP), "under 24"),
         (lambda: fc.IciFreeReceiver(SMALL, fc.Profile([0.1], [0]), **SETUP), "whole-sample"),
         (lambda: fc.IciFreeReceiver(SMALL, PROFILE, **SETUP | {"group_size": 10**6}), "limit is 262144"),
+        (lambda: fc.IciFreeReceiver(SMALL, PROFILE, **SETUP | {"group_size": 400}), "group_size=400.* 41.2"),
     ],
 )
 def test_impossible_setups_are_refused(call, message):
