@@ -216,8 +216,12 @@ class BemEstimator:
 
     @property
     def nmse_db(self) -> float:
-        """The response's expected squared error over its power, for the worst symbol of a long burst."""
-        return float(10 * np.log10(max(self._stage.error, np.finfo(float).eps)))
+        """The expected squared error of the moving channel on the used subcarriers, over its power.
+
+        It is that of the worst symbol in the middle of a long burst.
+        """
+        error = self._stage.error + self._stage.prior.left_out
+        return float(10 * np.log10(max(error, np.finfo(float).eps)))
 
     def __call__(self, samples: ArrayLike, *, start_symbol: int = 0, timing_offset: int = 0) -> BemFit:
         """Fit each whole symbol of a burst (..., n_samples), whose first prefix starts at `timing_offset`."""

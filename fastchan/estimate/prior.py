@@ -62,6 +62,7 @@ class Prior:
         self.cycle = _shortest_cycle(
             np.column_stack([self.loads.round(9), frame.pilot_mask[:, self.bins], frame.n_cp])
         )
+        self._ends = np.cumsum(frame.n_cp[: self.cycle] + frame.n_fft)
 
         delays = delays_in_samples(profile, frame.sample_rate)
         self.span = float(np.ptp(delays))
@@ -90,6 +91,8 @@ class Prior:
         count = _enough(sizes**2, max(_NEGLIGIBLE * self.noise_var, 1e-28) * load.sum())
         self.delay_basis = left[:, :count] / np.sqrt(load)[:, None]
         self.delay_powers = sizes[:count] ** 2
+        #: The share of the power in the modes that were left out.
+        self.left_out = float(np.sum(sizes[count:] ** 2) / np.sum(sizes**2))
         #: (n_modes, n_taps): the taps that a mode stands for.
         self.mode_taps = right[:count].conj() @ paths / sizes[:count, None]
 
@@ -127,9 +130,8 @@ class Prior:
 
     def lags(self, row: int, offsets: NDArray[np.int64]) -> NDArray[np.int64]:
         """The samples from the symbol at `row` of the pattern to those so many symbols later."""
-        lengths = self.frame.n_cp[: self.cycle] + self.frame.n_fft
         cycles, rows = np.divmod(np.append(row, row + offsets), self.cycle)
-        starts = cycles * lengths.sum() + np.cumsum(lengths)[rows]
+        starts = cycles * self._ends[-1] + self._ends[rows]
         return starts[1:] - starts[0]
 
     def _shifted(self, functions: Floats, lag: int) -> Floats:

@@ -48,15 +48,21 @@ class _Layout(NamedTuple):
 class WindowFilter(SlidingFilter):
     def __init__(self, prior: Prior, max_future: int, dtype: np.dtype[Any]) -> None:
         self._prior, self._dtype = prior, dtype
-        frame = prior.frame
+        frame, pilot_mask = prior.frame, prior.frame.pilot_mask
         keys: dict[bytes, int] = {}
-        rows = [row for row in range(prior.cycle) if frame.pilot_mask[row].any()]
         #: For each row of the cycle its layout, or -1.
         self._layout_of = np.full(prior.cycle, -1)
-        for row in rows:
-            key = prior.loads[row].round(9).tobytes() + frame.pilot_mask[row].tobytes()
+        for row in np.flatnonzero(pilot_mask[: prior.cycle].any(axis=1)).tolist():
+            key = prior.loads[row].round(9).tobytes() + pilot_mask[row].tobytes()
             self._layout_of[row] = keys.setdefault(key, len(keys))
-        firsts = [int(np.argmax(self._layout_of == layout)) for layout in range(len(keys))]
+        # The rows of the whole pattern that have each layout, and each row's place among them.
+        members: list[list[int]] = [[] for _ in keys]
+        self._places = np.zeros(frame.period, np.int64)
+        for row, index in enumerate(np.resize(self._layout_of, frame.period).tolist()):
+            if index >= 0:
+                self._places[row] = len(members[index])
+                members[index].append(row)
+        firsts = [rows[0] for rows in members]
         if (size := np.count_nonzero(frame.pilots[firsts]) * len(prior.delay_powers)) > _MAX_SIZE:
             raise ValueError(
                 f"the frame's pilots times the profile's delay functions number {size}, and the limit is "
@@ -66,7 +72,8 @@ class WindowFilter(SlidingFilter):
         self._ranks = np.array([len(layout.model) for layout in self._layouts])
         self.source_size = int(self._ranks.max())
         self._turns = [
-            np.exp(-1j * np.angle(frame.pilots[:, each.bins])).astype(dtype) for each in self._layouts
+            np.exp(-1j * np.angle(frame.pilots[np.ix_(rows, layout.bins)])).astype(dtype)
+            for rows, layout in zip(members, self._layouts, strict=True)
         ]
 
         # With one layout each row of A is a mode of its own, and only time is left to filter.
@@ -84,7 +91,7 @@ class WindowFilter(SlidingFilter):
 
     def _layout(self, row: int) -> _Layout:
         prior = self._prior
-        is_pilot = prior.frame.pilot_mask[row, prior.bins]
+        is_pilot = prior.frame.pilots[row, prior.bins] != 0
         # Any lower noise would make the window's covariance too ill-conditioned to factor.
         noise = np.maximum(
             prior.noise_var + prior.interference(row), 1e-13 * prior.loads[row, is_pilot].sum()
@@ -105,7 +112,7 @@ class WindowFilter(SlidingFilter):
         for index in set(layouts.tolist()) - {-1}:
             layout, chosen = self._layouts[index], np.flatnonzero(layouts == index)
             pilots = scipy.fft.fft(bodies[chosen], norm="ortho", overwrite_x=True).take(layout.bins, axis=-1)
-            pilots *= self._turns[index][numbers[chosen] % self._prior.frame.period, None]
+            pilots *= self._turns[index][self._places[numbers[chosen] % len(self._places)], None]
             z = np.empty((*pilots.shape[:2], len(layout.model)), self._dtype)
             filter_jointly(pilots, 0, 1, _HERE, _HERE + len(layout.bins), layout.condenser, z)
             out[chosen, :, : len(layout.model)] = z

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -85,6 +87,20 @@ def test_staggered_pilots_resolve_what_one_symbol_cannot():
     link = Link(frame, fc.Profile(np.arange(30) / 128, np.zeros(30)), 200, doppler=0.01)
     response = fc.BemEstimator(frame, link.profile, doppler=0.01, noise_var=1e-3)(link.samples).response
     assert np.mean(np.abs(response - link.channel.frequency_response(frame, 200))[8:-8] ** 2) < 1e-3
+
+
+def test_a_long_pattern_of_random_pilots_takes_memory_in_proportion():
+    rng = np.random.default_rng(0)
+    pilots = (rng.random((1500, 32)) < 0.2) * np.exp(2j * np.pi * rng.random((1500, 32)))
+    frame = fc.OfdmFrame(pilots, pilots == 0, n_cp=2, sample_rate=32.0)
+    link = Link(frame, fc.Profile([0, 1 / 32], [0, 0]), 40, doppler=0.01)
+    tracemalloc.start()
+    estimator = fc.BemEstimator(frame, link.profile, doppler=0.01, noise_var=1e-3)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 40 * pilots.nbytes
+    error = estimator(link.samples).response - link.channel.frequency_response(frame, 40)
+    assert np.mean(np.abs(error) ** 2) < 1e-3
 
 
 @pytest.mark.parametrize("make", [Link.tang, Link.lte_like])
