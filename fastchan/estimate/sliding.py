@@ -54,6 +54,7 @@ class SlidingFilter(ABC):
         self.cycle, self.past, self.future = cycle, past, future
         self._by_place: dict[tuple[int, int, int], Design] = {}
         self._by_key: dict[Hashable, Design] = {}
+        self._n_bytes = 0
 
     @abstractmethod
     def _choose(self, row: int, before: int, after: int) -> tuple[Integers, Hashable]:
@@ -69,9 +70,10 @@ class SlidingFilter(ABC):
             offsets, key = self._choose(row, before, after)
             design = self._by_key.get(key)
             if design is None:
-                if sum(each.weights.nbytes for each in list(self._by_key.values())) > _MAX_BYTES:
-                    self._by_place, self._by_key = {}, {}
+                if self._n_bytes > _MAX_BYTES:
+                    self._by_place, self._by_key, self._n_bytes = {}, {}, 0
                 design = self._by_key[key] = self._design(row, offsets)
+                self._n_bytes += design.weights.nbytes
             self._by_place[row, before, after] = design
         return design
 
@@ -141,8 +143,11 @@ class RefitSmoother(SlidingFilter):
         super().__init__(prior.cycle, past, future)
         self._prior, self._dtype = prior, dtype
         # Doubtful decisions make a fit up to three times noisier than one to known symbols, and carry
-        # over some of the error of the estimate that they came from.
-        self._noise_var = 3 * prior.noise_var + 0.2 * min(first_error, 100 * prior.noise_var)
+        # over the error of the estimate that they came from, however low the noise is.
+        self._noise_var = 3 * prior.noise_var + first_error
+        powers = np.outer(prior.time_powers, prior.delay_powers)
+        #: How many of a symbol's coefficients stand above that noise.
+        self.n_unknowns = float(np.sum(powers / (powers + self._noise_var)))
         self.steady_errors()
 
     def _choose(self, row: int, before: int, after: int) -> tuple[Integers, Hashable]:
@@ -155,7 +160,6 @@ class RefitSmoother(SlidingFilter):
         cross = np.hstack([prior.time_covariance(-lag)[:-1, :-1] for lag in lags])
         weights, explained = wiener_by_mode(covariance, cross, prior.delay_powers / self._noise_var)
         n_basis, error = len(cross), 1 - explained @ prior.delay_powers / prior.delay_powers.sum()
-        # Most fits are better than the design allows for.
-        return Design(
-            offsets, None, paired(weights, (n_basis, len(lags), n_basis, -1), self._dtype), error / 2
-        )
+        # Most fits are better than the design allows for; less so alone, where their steps are damped.
+        error *= 0.5 if self.past else 0.75
+        return Design(offsets, None, paired(weights, (n_basis, len(lags), n_basis, -1), self._dtype), error)

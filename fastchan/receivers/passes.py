@@ -85,7 +85,10 @@ class Passes:
         self._smoother = RefitSmoother(
             prior, stage.error, REFIT_PAST * is_windowed, self._refit_future, stage.dtype
         )
-        self._tables = _tables(stage, constellation)
+        # Random data leave n unknowns on m cells only nearly orthogonal: the curvature reaches
+        # (1 + sqrt(n / m))^2 times its mean, and whole steps diverge. A window of symbols averages that out.
+        damping = 1 if is_windowed else 1 + 3 * self._smoother.n_unknowns / len(prior.bins)
+        self._tables = _tables(stage, constellation, damping)
         self._is_data = prior.frame.data_mask[:, prior.bins]
         self._runner = Runner(detect_scratch(self._tables, n_rx), stage.dtype)
         # Within the iterations, functions far below the error of the pilots' estimate make no difference.
@@ -136,9 +139,9 @@ class Passes:
                 grids = tape.between(before, flight.done[-1]).swapaxes(0, 1).reshape(n_links, mask.size)
                 grids.take(cells, axis=1, out=out[:, part], mode="clip")
             coefficients[:, done] = flight.coefficients.between(before, flight.done[-1]).swapaxes(0, 1)
-        return flight, Output(
-            n_out, symbols, variances, coefficients, partial(stage.fit, scale=self._scale), energy
-        )
+        out = Output(n_out, symbols, variances, coefficients, partial(stage.fit, scale=self._scale), energy)
+        # An empty chunk doesn't fix the batch axes, so nothing is kept before the first symbol.
+        return (flight if stop > flight.origin else None), out
 
     def _single_pass(self, values: NDArray[Any], plan: Plan, n_threads: int) -> Output:
         assert self._fused is not None
@@ -260,7 +263,7 @@ def _rescale(bodies: NDArray[Any], scale: float) -> float:
         return float(np.einsum("i,i", floats, floats))
 
 
-def _tables(stage: PilotStage, constellation: Constellation | None) -> DetectTables:
+def _tables(stage: PilotStage, constellation: Constellation | None, damping: float) -> DetectTables:
     prior, frame, dtype, real = stage.prior, stage.prior.frame, stage.dtype, _checks.real_dtype(stage.dtype)
     n_fft, modes, n_probes = frame.n_fft, prior.delay_basis, probe_count(stage)
     # A symbol with more power than the pattern's mean would overshoot with a whole step.
@@ -280,7 +283,7 @@ def _tables(stage: PilotStage, constellation: Constellation | None) -> DetectTab
         analysis=modes.conj().T.astype(dtype, order="C"),
         pilots=frame.pilots[:, prior.bins].astype(dtype, order="C"),
         data_mask=frame.data_mask[:, prior.bins].astype(real, order="C"),
-        steps=(1 / np.maximum(peaks, 1))[kinds.ravel()].astype(real),
+        steps=(1 / (damping * np.maximum(peaks, 1)))[kinds.ravel()].astype(real),
         levels=np.unique(points.real).astype(real),
         is_diagonal=len(points) == 2,
         round_off=16 * float(np.finfo(dtype).eps),

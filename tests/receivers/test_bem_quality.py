@@ -54,6 +54,17 @@ def test_passes_help_every_constellation(constellation, snr_db):
     assert rates[1] < 0.9 * rates[0]
 
 
+@pytest.mark.parametrize(
+    ("doppler", "snr_db", "constellation"), [(1, 200, "16qam"), (1, 60, "64qam"), (1.5, 40, "16qam")]
+)
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+def test_many_passes_do_not_diverge_where_noise_is_low(doppler, snr_db, constellation, dtype):
+    link = Link.tang(200, doppler=doppler, snr_db=snr_db, constellation=constellation)
+    one, three, eight = (link.ber(link.receive(n_passes=n, dtype=dtype)) for n in (1, 3, 8))
+    assert three < one
+    assert eight < 1.1 * three + 1e-4
+
+
 @pytest.mark.parametrize("n_passes", [1, 3])
 @pytest.mark.parametrize("make", [Link.tang, Link.lte_like])
 def test_symbols_are_unbiased_and_llrs_are_calibrated(make, n_passes):
@@ -84,7 +95,7 @@ def test_a_rough_profile_or_timing_will_do(profile, early):
     [
         (fc.OfdmFrame.lte(50, cell_id=301, n_ports=2), EVA, 1500, 70, 4),
         (fc.OfdmFrame.nr(106, numerology=1), fc.Profile.named("TDL-C", delay_spread=200e-9), 1800, 56, 2.5),
-        (fc.OfdmFrame.wifi(30), fc.Profile.named("TDL-A", delay_spread=40e-9), 200, 320, 0.8),
+        (fc.OfdmFrame.wifi(30), fc.Profile.named("TDL-A", delay_spread=40e-9), 200, 3200, 0.8),
     ],
     ids=["lte", "nr", "wifi"],
 )

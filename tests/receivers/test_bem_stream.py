@@ -147,6 +147,16 @@ def test_silence_and_nothing(name):
     np.testing.assert_allclose(run(receiver, silence, "llrs"), np.zeros(link.bits.size), atol=1e-6)
 
 
+@ALL
+def test_an_empty_first_chunk_does_not_fix_the_batch_axes(name):
+    link, receiver = fresh(name)
+    pair = np.stack([link.samples] * 2)
+    assert receiver(pair[..., :0]).symbols.shape == (2, 0)
+    assert receiver.flush().n_symbols == 0
+    receiver(link.samples[..., :0])
+    np.testing.assert_array_equal(run(receiver, [pair]), run(receiver, [pair]))
+
+
 @pytest.mark.parametrize("name", STATED)
 @pytest.mark.parametrize("value", [np.nan, np.inf, complex(0, -np.inf), 1e300, 1e30])
 def test_a_refused_chunk_changes_nothing(name, value):
