@@ -6,6 +6,7 @@ from fastchan.equalize.mmse import EqualizerResult, MmseEqualizer
 from fastchan.estimate.bem import BemEstimator, BemFit
 from fastchan.estimate.grid import GridFit, estimate_grid
 from fastchan.estimate.rls import Rls
+from fastchan.estimate.subspace import SubspaceTracker
 from fastchan.modem.constellation import Constellation
 from fastchan.modem.ici_free import IciFreeFrame
 from fastchan.modem.ofdm import OfdmFrame
@@ -33,6 +34,7 @@ __all__ = [
     "ReceiverResult",
     "Rls",
     "SetupWarning",
+    "SubspaceTracker",
     "add_noise",
     "estimate_grid",
     "max_doppler",

@@ -2,6 +2,7 @@
 
 from fastchan.estimate.clusters import ClusterEstimator
 from fastchan.estimate.comb.delay_subspace import DelayPaths, DelaySubspace
+from fastchan.estimate.comb.delay_tracker import DelayTrack, DelayTracker
 from fastchan.estimate.comb.linear_maps import WienerInterpolator, truncate_taps
 from fastchan.estimate.comb.polynomial import PolynomialFit, PolynomialInterpolator
 from fastchan.estimate.comb.wimax import WimaxEstimator
@@ -13,6 +14,8 @@ __all__ = [
     "ClusterEstimator",
     "DelayPaths",
     "DelaySubspace",
+    "DelayTrack",
+    "DelayTracker",
     "IciFreeEstimator",
     "KspEstimator",
     "KspFit",

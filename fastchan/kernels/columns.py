@@ -7,6 +7,7 @@ import numpy as np
 from fastchan.kernels.jit import kernel
 from fastchan.kernels.simd import (
     Pointer,
+    Vector,
     abs2,
     absolute,
     as_floats,
@@ -119,6 +120,19 @@ def combine(matrix: Pointer, n_columns: int, n_vectors: int, factors: Pointer, o
 
 
 @kernel(inner=True)
+def subtract(matrix: Pointer, n_columns: int, n_vectors: int, factors: Pointer, x: Pointer) -> Vector:
+    """x -= matrix @ factors. Returns the energy that is left in each lane."""
+    energy = splat(x, 0)
+    for v in range(n_vectors):
+        rest = x[v]
+        for k in range(n_columns):
+            keep_rolled()
+            rest = mul_sub(factors[k], matrix[k * n_vectors + v], rest)
+        x[v], energy = rest, energy + abs2(rest)
+    return energy
+
+
+@kernel(inner=True)
 def orthonormalize(matrix: Pointer, column: int, n_vectors: int, spare: Pointer, factors: Pointer) -> float:
     """One step of Gram-Schmidt, given that the columns before this one are orthonormal.
 
@@ -127,16 +141,9 @@ def orthonormalize(matrix: Pointer, column: int, n_vectors: int, spare: Pointer,
     x, energy = matrix + column * n_vectors, 0.0
     for _ in range(3):
         correlate(matrix, column, n_vectors, x, spare, factors)
-        before = after = splat(x, 0)
-        for v in range(n_vectors):
-            rest = x[v]
-            before += abs2(rest)
-            for k in range(column):
-                keep_rolled()
-                rest = mul_sub(factors[k], matrix[k * n_vectors + v], rest)
-            x[v], after = rest, after + abs2(rest)
-        energy = total(after)
-        if energy > 0.25 * total(before):  # little cancelled, so little round-off lies in the span
+        before = total(subtract(matrix, 0, n_vectors, factors, x))
+        energy = total(subtract(matrix, column, n_vectors, factors, x))
+        if energy > 0.25 * before:  # little cancelled, so little round-off lies in the span
             break
     if not energy > (1e-32 if is_single(x) else 1e-280):
         return 0.0

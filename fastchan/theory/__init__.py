@@ -2,11 +2,19 @@
 
 from fastchan.theory.bem_bound import bem_bound_db
 from fastchan.theory.bem_error import BemError, bem_error, modelling_error_db, mse_by_inset_db
+from fastchan.theory.interpolation_error import InterpolationMse, interpolation_mse
+from fastchan.theory.subspace_error import MseSplit, amplitude_tracking_gain_db, split_mse, subspace_bound_db
 
 __all__ = [
     "BemError",
+    "InterpolationMse",
+    "MseSplit",
+    "amplitude_tracking_gain_db",
     "bem_bound_db",
     "bem_error",
+    "interpolation_mse",
     "modelling_error_db",
     "mse_by_inset_db",
+    "split_mse",
+    "subspace_bound_db",
 ]

@@ -190,8 +190,8 @@ class DelaySubspace:
     def _doppler(self, modes: Array) -> Array:
         if modes.shape[-2] < 3:
             return np.full(self._rank.shape, _BESSEL_TURN / (4 * np.pi))
-        modes, axes = modes / self._scale[..., None, None, None], (-3, -2)
-        later, earlier = modes[..., 2:, :], modes[..., :-2, :]
+        scaled, axes = modes / self._scale[..., None, None, None], (-3, -2)
+        later, earlier = scaled[..., 2:, :], scaled[..., :-2, :]
         product = (later * earlier.conj()).real.mean(axes).sum(axis=-1)
         power = (abs(later) ** 2 + abs(earlier) ** 2).mean(axes).sum(axis=-1) / 2 - self._rank * self._noise
         angles = np.linspace(_BESSEL_TURN, 0, 2048)

@@ -1,0 +1,133 @@
+"""Tracking the delay subspace of a comb of pilots, symbol by symbol (Simeone et al., 2004)."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from fastchan import _checks, _workers
+from fastchan.estimate.comb.delay_subspace import MAX_PILOTS, antenna_axes, checked_gains
+from fastchan.estimate.rls import checked_forgetting
+from fastchan.estimate.subspace import MAX_RANK, copied_for
+from fastchan.kernels.delay_tracker import MODES, Settings, Trackers, track_delays, tracker_scratch
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DelayTrack:
+    """The result of `DelayTracker`."""
+
+    #: The cleaned gains, in the shape that they came in.
+    gains: NDArray[Any] = field(repr=False)
+    #: (..., n_symbols): the dimensions kept. It is n_pilots where the gains were passed through.
+    rank: NDArray[np.int64]
+    #: (..., n_symbols): the estimated variance of the noise on one gain as it came in.
+    noise_var: NDArray[np.float64]
+
+
+class DelayTracker:
+    """Removes the noise that lies outside the subspace which the paths' delays give the pilots' gains.
+
+    Each symbol takes one step of orthogonal iteration on the weighted covariance, keeps the modes that are
+    `threshold` times above the noise, and is projected on them: the ST estimator of Simeone et al. (2004).
+    With a `step` other than 1, the modes' amplitudes are also smoothed by LMS: their SAT estimator.
+    It is a stream, and leading axes are independent links. Silence passes, and leaves the state as it is.
+
+    Args:
+        n_pilots: The gains in each symbol, at least 2. They may be in any order.
+        max_rank: The modes tracked: by default 8, or fewer for under 15 pilots. Allow a few more than there
+            are paths. The cost grows as n_pilots max_rank^2.
+        rank: Keeps this many modes, whatever their strength.
+        forgetting: In (0, 1]. The delays should hold for about 1 / (1 - forgetting) symbols.
+        threshold: The paper's beta. Its own value, 1, lets the rank creep up.
+        step: The paper's mu, in (0, 2). Its 0.6 helps at low SNR and Doppler, and harms elsewhere: see
+            `fastchan.theory.amplitude_tracking_gain_db`.
+        guarded: Pass the gains through wherever the estimate may be worse: for the first 2 n_pilots or
+            4 max_rank vectors, whichever is fewer, when a symbol doesn't fit, and when all max_rank modes are strong. Three misfits in a row start
+            the tracker again. False gives the paper's algorithm.
+        n_rx, n_tx: Antenna axes, just before the symbols, whose links share their delays and one tracker.
+
+    >>> rng = np.random.default_rng(0)
+    >>> channel = rng.standard_normal((300, 2)) @ np.exp(-2j * np.pi * np.outer([0.1, 0.3], np.arange(15)))
+    >>> track = DelayTracker(15)(channel + 0.1 * rng.standard_normal((300, 30)).view(complex))
+    >>> print(track.rank[[0, -1]], f"{track.noise_var[-1]:.2f} {np.var((track.gains - channel)[100:]):.3f}")
+    [15  2] 0.02 0.003
+    """
+
+    def __init__(
+        self,
+        n_pilots: int,
+        *,
+        max_rank: int | None = None,
+        rank: int | None = None,
+        forgetting: float = 0.999,
+        threshold: float = 1.5,
+        step: float = 1.0,
+        guarded: bool = True,
+        n_rx: int | None = None,
+        n_tx: int | None = None,
+        dtype: DTypeLike = np.complex128,
+    ) -> None:
+        n = _checks.integer("n_pilots", n_pilots, at_least=2, at_most=MAX_PILOTS)
+        most = min(n - 1, MAX_RANK)
+        fixed = 0 if rank is None else _checks.integer("rank", rank, at_least=1, at_most=most)
+        if max_rank is None:
+            max_rank = max(min(8, (n + 1) // 2), fixed)
+        max_rank = _checks.integer("max_rank", max_rank, at_least=max(fixed, 1), at_most=most)
+        if not 0 < (step := _checks.number("step", step)) < 2:
+            raise ValueError(f"step must be in (0, 2), not {step:g}")
+        threshold = _checks.number("threshold", threshold, at_least=0)
+        self._settings = Settings(checked_forgetting(forgetting), threshold, step, fixed, bool(guarded))
+        self._antennas, self._dtype = antenna_axes(n_rx, n_tx), _checks.precision(dtype)
+        self._start = Trackers(
+            np.eye(max_rank, n, dtype=self._dtype),
+            np.zeros((max_rank, n), self._dtype),
+            np.zeros((math.prod(self._antennas), max_rank), self._dtype),
+            np.zeros(MODES + max_rank),
+        )
+        self.reset()
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self._dtype
+
+    @property
+    def basis(self) -> NDArray[Any]:
+        """(..., n_pilots, max_rank), read-only: orthonormal columns, the strongest first."""
+        return _checks.read_only(self._state.bases.mT)
+
+    def reset(self) -> None:
+        """Go back to the state after construction."""
+        self._state = self._start
+
+    def __call__(self, gains: ArrayLike, *, workers: int | None = None) -> DelayTrack:
+        """Track and clean `gains` (..., n_symbols, n_pilots), which are received / sent at the pilots."""
+        n_threads, (max_rank, n) = _workers.count(workers), self._start.bases.shape
+        # NaN and Inf always reach the kernel's result, so they are looked for only if that fails.
+        values = _checks.complex_array("gains", gains, self._dtype, finite=False)
+        batch = checked_gains(values, self._antennas, n)
+        n_trackers, n_symbols = math.prod(batch), values.shape[-2]
+        ranks, noise_vars = np.empty((*batch, n_symbols), np.int64), np.empty((*batch, n_symbols))
+        track = DelayTrack(gains=np.empty_like(values), rank=ranks, noise_var=noise_vars)
+        if values.size == 0:
+            return track
+        state = Trackers(*copied_for(batch, self._state.scalars.shape[:-1], self._state, "gains"))
+        flat = [part.reshape(n_trackers, *own.shape) for part, own in zip(state, self._start, strict=True)]
+
+        def work(start: int, stop: int) -> bool:
+            return track_delays(
+                values.reshape(n_trackers, -1, n_symbols, n)[start:stop],
+                self._settings,
+                Trackers(*(part[start:stop] for part in flat)),
+                tracker_scratch(n, max_rank, self._dtype),
+                track.gains.reshape(n_trackers, -1, n_symbols, n)[start:stop],
+                ranks.reshape(n_trackers, -1)[start:stop],
+                noise_vars.reshape(n_trackers, -1)[start:stop],
+            )
+
+        if not all(_workers.share(work, n_trackers, n_threads)):
+            _checks.complex_array("gains", gains, self._dtype)
+            raise ValueError(f"gains is too large to track in {self._dtype}")
+        self._state = state
+        return track

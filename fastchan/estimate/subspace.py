@@ -1,0 +1,156 @@
+"""The dominant subspace of a stream of vectors, at a cost of O(n_dims rank) a vector."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from fastchan import _checks, _workers
+from fastchan.estimate.rls import checked_forgetting
+from fastchan.kernels.subspace import subspace_scratch, track_subspace
+
+MAX_RANK = 512
+#: Of n_dims x rank: for one tracker, and summed over a batch.
+MAX_BASIS, MAX_STATE = 2**22, 2**27
+
+
+class _State(NamedTuple):
+    """Of each tracker, as `track_subspace` describes. A call replaces it whole, or not at all."""
+
+    bases: NDArray[Any]
+    inverses: NDArray[np.complex128]
+    energies: NDArray[np.float64]
+
+
+def copied_for(batch: tuple[int, ...], own: tuple[int, ...], state: tuple[Any, ...], name: str) -> list[Any]:
+    """A copy of a stream's state, whose batch axes are `own`. One tracker becomes a batch of its copies."""
+    if own == batch:
+        return [part.copy() for part in state]
+    if own:
+        raise ValueError(
+            f"{name} has the batch axes {batch}, but the trackers have {own}; reset() starts again"
+        )
+    if (size := math.prod(batch) * state[0].size) > MAX_STATE:
+        raise ValueError(f"a batch of {batch} needs {size} entries of basis, and the limit is {MAX_STATE}")
+    return [np.broadcast_to(part, batch + part.shape).copy() for part in state]
+
+
+class SubspaceTracker:
+    """Tracks the span of the leading eigenvectors of sum(forgetting^(t - i) x_i x_i^H), and projects on it.
+
+    The method is fast approximated power iteration (Badeau, David and Richard, 2005), which keeps the basis
+    orthonormal. The result doesn't depend on the input's scale. Vectors of zeros leave the state as it is,
+    and one 60 dB above all that is remembered starts the memory again.
+    It is a stream, and leading axes are independent trackers.
+
+    Args:
+        n_dims: The length of a vector.
+        rank: The dimension of the subspace, at most 512.
+        forgetting: In (0, 1]. The memory is about 1 / (1 - forgetting) vectors.
+
+    >>> rng = np.random.default_rng(0)
+    >>> signal = rng.standard_normal((500, 2)) @ rng.standard_normal((2, 32))
+    >>> noisy = signal + 0.1 * rng.standard_normal((500, 32))
+    >>> cleaned = SubspaceTracker(n_dims=32, rank=2)(noisy)
+    >>> print(f"{np.std((noisy - signal)[100:]):.2f} {np.std((cleaned - signal)[100:]):.2f}")
+    0.10 0.03
+    """
+
+    def __init__(
+        self, n_dims: int, rank: int, forgetting: float = 0.99, *, dtype: DTypeLike = np.complex128
+    ) -> None:
+        n = self._n_dims = _checks.integer("n_dims", n_dims, at_least=1)
+        rank = self._rank = _checks.integer("rank", rank, at_least=1, at_most=min(n, MAX_RANK))
+        _checks.integer("n_dims x rank", n * rank, at_most=MAX_BASIS)
+        self._forgetting, self._dtype = checked_forgetting(forgetting), _checks.precision(dtype)
+        self._scratch = [subspace_scratch(n, rank, self._dtype)]
+        # Input at right angles to the basis never moves it, so it starts in no special direction.
+        turns = np.arange(1, rank * n + 1).reshape(n, rank) ** 2 * (5**0.5 - 1) / 2 % 1
+        columns = np.linalg.qr(np.exp(2j * np.pi * turns**2)).Q.T
+        self._start = _State(
+            columns.astype(self._dtype, order="C"), rank * np.eye(rank, dtype=complex), np.zeros(())
+        )
+        self.reset()
+
+    @property
+    def n_dims(self) -> int:
+        return self._n_dims
+
+    @property
+    def rank(self) -> int:
+        return self._rank
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self._dtype
+
+    @property
+    def forgetting(self) -> float:
+        """It may be set between calls."""
+        return self._forgetting
+
+    @forgetting.setter
+    def forgetting(self, value: float) -> None:
+        self._forgetting = checked_forgetting(value)
+
+    @property
+    def basis(self) -> NDArray[Any]:
+        """(..., n_dims, rank), read-only: orthonormal columns, in no particular order."""
+        return _checks.read_only(self._state.bases.mT)
+
+    @property
+    def energy(self) -> NDArray[np.float64]:
+        """(...): the weighted sum of |x|^2."""
+        return _checks.read_only(self._state.energies)
+
+    @property
+    def correlation(self) -> NDArray[np.complex128]:
+        """(..., rank, rank): about the weighted sum of y y^H, for y = basis^H x.
+
+        Its eigenvectors put the basis in order of strength, and what its trace lacks of `energy` lies outside.
+        """
+        matrix = np.linalg.inv(self._state.inverses.mT) * self._state.energies[..., None, None]
+        return (matrix + matrix.conj().mT) / 2
+
+    def reset(self) -> None:
+        """Go back to the state after construction."""
+        self._state, self._n_seen = self._start, 0
+
+    def __call__(self, vectors: ArrayLike, *, workers: int | None = None) -> NDArray[Any]:
+        """Update with each row of `vectors` (..., n, n_dims), and return it projected on the updated basis."""
+        n, rank, n_threads = self._n_dims, self._rank, _workers.count(workers)
+        # NaN and Inf always reach the kernel's result, so they are looked for only if that fails.
+        values = _checks.complex_array("vectors", vectors, self._dtype, finite=False)
+        if values.shape == (0,):
+            return np.empty((0, n), self._dtype)
+        if values.ndim < 2 or values.shape[-1] != n:
+            raise ValueError(f"vectors must have shape (..., n, {n}), not {values.shape}")
+        out, batch, n_steps = np.empty_like(values), values.shape[:-2], values.shape[-2]
+        if values.size == 0:
+            return out
+        state = _State(*copied_for(batch, self._state.energies.shape, self._state, "vectors"))
+
+        def work(start: int, stop: int) -> bool:
+            try:
+                scratch = self._scratch.pop()
+            except IndexError:  # another thread has it
+                scratch = subspace_scratch(n, rank, self._dtype)
+            is_finite = track_subspace(
+                values.reshape(-1, n_steps, n)[start:stop],
+                self._forgetting,
+                self._n_seen,
+                state.bases.reshape(-1, rank, n)[start:stop],
+                state.inverses.reshape(-1, rank, rank)[start:stop],
+                state.energies.reshape(-1)[start:stop],
+                scratch,
+                out.reshape(-1, n_steps, n)[start:stop],
+            )
+            self._scratch.append(scratch)
+            return is_finite
+
+        if not all(_workers.share(work, math.prod(batch), n_threads)):
+            _checks.complex_array("vectors", vectors, self._dtype)
+            raise ValueError(f"vectors is too large to track in {self._dtype}")
+        self._state, self._n_seen = state, self._n_seen + n_steps
+        return out

@@ -1,0 +1,70 @@
+"""Table II and (15) of Simeone et al. (2004), with LAPACK's QR factorization."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def track_delays(
+    gains: NDArray[Any],
+    settings: Any,
+    trackers: Any,
+    scratch: NDArray[Any],
+    out: NDArray[Any],
+    ranks: NDArray[np.int64],
+    noise_vars: NDArray[np.float64],
+) -> bool:
+    (n_links, n_symbols, n), max_rank = gains.shape[1:], trackers.bases.shape[1]
+    gamma, beta, mu, fixed_rank, is_guarded = settings
+    out[:], ranks[:], noise_vars[:] = gains, n, 0
+    for t, b in enumerate(trackers.amplitudes):
+        basis, product = trackers.bases[t].T, trackers.products[t].T
+        energy, weight, count, n_misfits, recent, last = trackers.scalars[t, :6]
+        for symbol in range(n_symbols):
+            y = gains[t, :, symbol].T
+            if (power := np.sum(abs(y) ** 2)) == 0:
+                continue
+            a = gamma * energy * product
+            if energy == 0:
+                basis[:] = np.eye(n, max_rank)
+                b[:] = weight = count = n_misfits = recent = last = 0
+                a = (1e-6 if is_guarded else 1e-3) * power / n * basis
+            z = basis.conj().T @ y
+            missed = np.sum(abs(y - basis @ z) ** 2) / (n_links * (n - max_rank))
+            weakest = np.mean(abs(z[-1]) ** 2)
+            a = a + y @ z.conj().T
+            q, r = np.linalg.qr(a)
+            modes = abs(r.diagonal())
+            q = q * r.diagonal() / modes
+            energy, weight = gamma * energy + power, gamma * weight + n_links
+            product[:], basis[:], trackers.scalars[t, 6:] = (
+                a @ (basis.conj().T @ q) / energy,
+                q,
+                modes / energy,
+            )
+
+            noise = (energy - modes.sum()) / (n - max_rank) / weight
+            noise = min(noise, recent) if recent > 0 else noise
+            rank = fixed_rank or int(np.sum(modes > beta * noise * weight))
+            z = q.conj().T @ y
+            if mu != 1:
+                b += mu * (z.T - b)
+            estimate, is_trusted = q[:, :rank] @ (z if mu == 1 else b.T)[:rank], True
+            if is_guarded:
+                count, allowed = count + n_links, 2.5 * n_links * (n - rank) * noise
+                settled, is_warm = count - min(n, 2 * max_rank), count > min(2 * n, 4 * max_rank)
+                misfit = np.sum(abs(y - q[:, :rank] @ z[:rank]) ** 2)
+                if is_warm and (misfit > allowed or missed > 4 * noise):
+                    n_misfits += 1
+                    energy *= n_misfits < 3
+                elif settled > 0:
+                    n_misfits, share = 0, 1 / min(np.ceil(settled / n_links), 32)
+                    recent, last = recent + (missed - recent) * share, last + (weakest - last) * share
+                fits = np.sum(abs(y - estimate) ** 2) <= allowed
+                is_trusted = is_warm and fits and (fixed_rank > 0 or last < 1.7 * recent)
+            noise_vars[t, symbol] = noise
+            if is_trusted:
+                out[t, :, symbol], ranks[t, symbol] = estimate.T, rank
+        trackers.scalars[t, :6] = energy, weight, count, n_misfits, recent, last
+    return bool(np.isfinite(out).all())
