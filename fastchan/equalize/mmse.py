@@ -15,13 +15,17 @@ from fastchan.modem.schedule import Jobs, Runner, Schedule
 MAX_SIZE = 2**20
 
 _N_PROBES = 16
+#: At about so many instants, a call measures the taps that lie past the prefix.
+_N_LOOKS = 1000
 
 
 @dataclass(frozen=True, eq=False)
 class EqualizerResult:
-    """Attributes:
-    symbols: (..., n_cells), unbiased, in the order of the data given to `modulate`.
-    error_var: The same shape: the variance of each symbol's noise and leftover interference.
+    """The data cells of the symbols that were equalized.
+
+    Attributes:
+        symbols: (..., n_cells), unbiased, in the order of the data given to `modulate`.
+        error_var: The same shape: the variance of each symbol's noise and leftover interference.
     """
 
     symbols: NDArray[Any]
@@ -34,7 +38,8 @@ class MmseEqualizer:
         z = F (H^H H + noise_var I)^-1 H^H (r - H x_pilots),
 
     by banded L D L^H in O(n_fft n_taps^2). The data cells of z are then scaled to unit gain. The equalizer
-    holds no state. A dead channel gives symbols of 0 with an `error_var` of 1e12.
+    holds no state. A dead channel gives symbols of 0 with an `error_var` of 1e12. Taps with more power past
+    the prefix than there is noise get a warning.
 
     Args:
         frame: It needs no pilots.
@@ -63,14 +68,14 @@ class MmseEqualizer:
         _checks.instance("frame", frame, OfdmFrame)
         self._frame, self._dtype, self._schedule = frame, _checks.precision(dtype), Schedule(frame)
         self._n_taps = _checks.integer("n_taps", n_taps, at_least=1, at_most=frame.n_fft)
-        noise_var, self._scale = _checks.levels(noise_var, signal_power)
+        self._noise_var, self._scale = _checks.levels(noise_var, signal_power)
         if (size := frame.n_fft * self._n_taps * len(self._schedule.rows)) > MAX_SIZE:
             raise ValueError(
                 f"n_fft x n_taps x the frame's different symbols is {size}; the limit is {MAX_SIZE}"
             )
         self._tables = [
             mmse_tables(
-                frame.pilots[row], frame.data_mask[row], self._n_taps, _N_PROBES, noise_var, self._dtype
+                frame.pilots[row], frame.data_mask[row], self._n_taps, _N_PROBES, self._noise_var, self._dtype
             )
             for row in self._schedule.rows
         ]
@@ -86,7 +91,8 @@ class MmseEqualizer:
         """Equalize each whole symbol of `samples` (..., n_samples), which start with a prefix.
 
         `taps` is (..., n_samples, n_taps), as a channel gives them, or (..., n_symbols, n_fft, n_taps), as
-        an estimator does.
+        an estimator does. Tap 0 has no delay: where a fit's `first_tap` is not 0, cut the samples that much
+        later (earlier, if it is negative) than the estimator's `timing_offset`.
         """
         values = _checks.complex_array("samples", samples, self._dtype)
         gains = _checks.complex_array("taps", taps, self._dtype)
@@ -117,4 +123,19 @@ class MmseEqualizer:
             raise ValueError(
                 f"samples or taps are too large for {self._dtype}; set signal_power to their scale"
             )
+        self._warn_if_prefix_is_short(gains)
         return EqualizerResult(symbols, error_var)
+
+    def _warn_if_prefix_is_short(self, gains: NDArray[Any]) -> None:
+        prefix = int(self._frame.n_cp.min())
+        late = gains.reshape(-1, self._n_taps)[:, prefix + 1 :]
+        if late.size == 0:
+            return
+        late = self._scale * late[:: -(-len(late) // _N_LOOKS)].astype(np.complex128)
+        powers = np.mean(np.abs(late) ** 2, axis=0)
+        if powers.sum() > self._noise_var:
+            _checks.warn(
+                f"the prefix of {prefix} samples is shorter than the channel, which needs "
+                f"n_cp={prefix + 1 + np.flatnonzero(powers)[-1]}: {powers.sum():.2g} of the signal's power "
+                f"falls outside it, where the noise is {self._noise_var:.2g}"
+            )

@@ -47,6 +47,31 @@ def test_batches_scales_and_dead_channels():
     np.testing.assert_allclose(result.error_var[1], 1e12, rtol=1e-5)
 
 
+def test_the_prefix_must_cover_the_channel():
+    rng = np.random.default_rng(0)
+    data, taps = rng.choice([1, 1j, -1, -1j], 3 * 64), np.append(rng.normal(size=16) / 4, [0, 0])
+
+    def error(n_cp):
+        frame = fc.OfdmFrame(np.zeros(64), np.ones(64, bool), n_cp=n_cp, sample_rate=1.0)
+        samples = np.convolve(frame.modulate(data), taps)[: 3 * (64 + n_cp)]
+        result = fc.MmseEqualizer(frame, n_taps=18, noise_var=0)(samples, np.tile(taps, (len(samples), 1)))
+        return np.mean(np.abs(result.symbols - data) ** 2)
+
+    assert error(15) < 1e-20
+    for n_cp in (14, 0):
+        with pytest.warns(fc.SetupWarning, match=f"prefix of {n_cp} samples .* needs n_cp=15"):
+            assert error(n_cp) > 1e-6
+
+
+def test_a_fit_whose_taps_precede_the_timing_point():
+    link = Link.lte_like(28, doppler=500, snr_db=25)
+    estimator = fc.BemEstimator(link.frame, link.profile, doppler=500, noise_var=link.noise_var)
+    fit = estimator(link.samples, timing_offset=link.channel.latency)
+    assert fit.first_tap < 0
+    samples = link.samples[link.channel.latency + fit.first_tap :]
+    assert link.ber(equalizer(link, n_taps=fit.taps.shape[-1])(samples, fit.taps).symbols) < 0.01
+
+
 def test_bad_input():
     link = Link.tang(1)
     taps = link.channel.taps(272)
