@@ -164,7 +164,8 @@ class BemEstimator:
         frame: Any frame with pilots.
         profile: The paths. A rough one, flat up to the longest delay, will do.
         noise_var: Per complex sample; may be 0.
-        doppler: In hertz; by default the profile's own. Too high costs less than too low.
+        doppler: In hertz; by default the profile's own. Too high costs less than too low, up to half the
+            rate of the symbols with pilots.
         signal_power: The channel's mean power gain.
         n_basis: By default, as many functions as the Doppler and the noise make worthwhile. There are
             never more than the spectrum has: one, without Doppler.

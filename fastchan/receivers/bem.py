@@ -21,6 +21,8 @@ from fastchan.receivers.stream import Backlog, Level
 
 MAX_PASSES = 16
 MAX_ANTENNAS = 64
+#: Keeps an estimated power within the range that `signal_power` may have.
+_LEAST_PEAK = 1e-24
 
 
 class OfdmResult(ReceiverResult):
@@ -44,6 +46,7 @@ class _Design(NamedTuple):
     conditions: Conditions
     passes: Passes
     energies: list[float]  # of each kind of symbol, at the stated levels
+    is_guess: bool = False  # the conditions were to be estimated, but there was only silence
 
 
 class _State(NamedTuple):
@@ -67,10 +70,12 @@ class BemReceiver:
     Args:
         frame: Any frame with pilots.
         profile: The paths. A rough one, flat up to the longest delay, will do.
-        doppler: In hertz. Too high costs less than too low. By default the profile's own, or else estimated.
+        doppler: In hertz. Too high costs less than too low, up to half the rate of the symbols with pilots.
+            By default the profile's own, or else estimated.
         noise_var: Per complex sample; may be 0. Without it, both levels are estimated. To estimate anything,
             the receiver first holds back some tens of symbols, and it keeps the answer until the stream ends.
-        signal_power: The channel's mean power gain. A stream that is far from it gets a warning.
+        signal_power: The channel's mean power gain. A stream that is far from it gets a warning. Without
+            `noise_var` it is ignored.
         constellation: A name or a `Constellation`. With None there is one pass, and no `llrs` or `bits`.
         n_passes: By default 2 for BPSK and QPSK and 3 for larger constellations. A symbol whose decisions
             have settled skips the rest.
@@ -80,7 +85,8 @@ class BemReceiver:
         timing_margin: Allow for paths up to so many samples before or after the profile's. By default 2,
             but 0 where the pilots have no room, or where one symbol's suffice for whole-sample delays.
         start_symbol: The first symbol's place in the frame's pattern.
-        max_latency: The most symbols to wait for, at some cost in accuracy.
+        max_latency: The most symbols to wait for, at some cost in accuracy. It doesn't shorten the first
+            wait, for what is to be estimated.
         dtype: complex128 or complex64.
 
     >>> import fastchan as fc
@@ -224,6 +230,12 @@ class BemReceiver:
         flight, out = passes(flight, streams, first, plan, ends, n_threads)
         if not out.energy < max_energy(self._dtype):
             raise ValueError(f"samples are too large for {self._dtype}; set signal_power to their scale")
+        if design.is_guess and out.energy:
+            design = design._replace(is_guess=False)
+            _checks.warn(
+                f"the stream's first {symbols_needed(self._frame)} symbols were silent, so what was left out "
+                "of doppler and noise_var is a guess; state both, or skip the silence with timing_offset"
+            )
         expected = sum(len(jobs.starts) * design.energies[jobs.kind] for jobs in plan.jobs)
         fades = design.conditions.doppler * plan.n_samples / self._frame.sample_rate
         level = level.added(out.energy, expected, passes.stage.prior.diversity, fades)
@@ -246,16 +258,23 @@ class BemReceiver:
         count = min(frame._symbols_in(streams.shape[-1], frame._row(first)), needed)
         if count < (1 if ends else needed) or not len(streams):
             return None
+        head = streams[:, : frame.symbol_starts(count, start_symbol=first)[-1] + frame.n_fft]
+        peak = max(float(np.abs(head.real).max()), float(np.abs(head.imag).max()))
+        if peak and not _LEAST_PEAK <= peak <= 1 / _LEAST_PEAK:
+            raise ValueError(
+                f"samples peak at {peak:.3g}; to estimate doppler or noise_var from them, scale them to "
+                f"between {_LEAST_PEAK:g} and {1 / _LEAST_PEAK:g}"
+            )
         conditions = estimate_conditions(
             frame,
             self._profile,
-            streams[:, : frame.symbol_starts(count, start_symbol=first)[-1] + frame.n_fft],
+            head,
             start_symbol=first,
             doppler=self._doppler,
             noise_var=self._levels[0],
             signal_power=self._levels[1],
         )
-        return self._designed(conditions)
+        return self._designed(conditions)._replace(is_guess=not peak)
 
     def _nothing(self, batch: tuple[int, ...], first: int) -> OfdmResult:
         symbols = np.empty((*batch, 0), self._dtype)

@@ -209,6 +209,23 @@ def test_a_stated_level_that_is_far_off_warns_once(name, scale):
     assert np.isfinite(llrs).all()
 
 
+def test_a_signal_after_silence_warns_once_that_nothing_was_estimated():
+    link, receiver = fresh("estimated")
+    receiver(np.zeros(link.samples.shape))
+    with pytest.warns(fc.SetupWarning, match="first 32 symbols were silent") as caught:
+        run(receiver, np.array_split(link.samples, 3))
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e-35, 1e35, 1e200])
+def test_samples_too_small_or_large_to_estimate_from_are_refused(scale):
+    link = setup("estimated")[0]
+    receiver = link.receiver(noise_var=None)
+    with pytest.raises(ValueError, match="samples peak at"):
+        receiver(scale * link.samples)
+    assert link.ber(run(receiver, [link.samples])) < 0.01
+
+
 def test_a_deep_flat_fade_is_no_wrong_level():
     frame = fc.OfdmFrame.guarded_clusters(n_cp=0, sample_rate=1.0)
     receiver = fc.BemReceiver(frame, fc.Profile([0], [0]), doppler=0, noise_var=1e-9)
@@ -262,6 +279,34 @@ def test_memory_is_flat(name):
     before, after = feed(30), feed(300)
     tracemalloc.stop()
     assert after - before < 200_000
+
+
+def test_a_long_loop_of_short_calls_keeps_nothing_and_compiles_nothing():
+    frame = fc.OfdmFrame.guarded_clusters(60, n_clusters=4, cluster_size=5, n_cp=4, sample_rate=60.0)
+    profile = fc.Profile.exponential(3, decay=2, sample_rate=60.0)
+    options = {"doppler": 0.3, "noise_var": 0.01, "dtype": np.complex64}
+    channel = fc.FadingChannel(profile, doppler=0.3, sample_rate=60.0, dtype=np.complex64, rng=1)
+    estimator = fc.BemEstimator(frame, profile, **options)
+    equalizer = fc.MmseEqualizer(frame, n_taps=3, noise_var=0.01, dtype=np.complex64)
+    receiver = fc.BemReceiver(frame, profile, constellation="qpsk", **options)
+    sent = frame.modulate(np.resize(fc.Constellation("qpsk").points, 4 * 40))
+
+    def loop(n_calls):
+        for _ in range(n_calls):
+            samples = channel(sent)
+            equalizer(samples, estimator(samples).taps)
+            assert receiver(samples).llrs.size == 320
+        gc.collect()
+        return tracemalloc.get_traced_memory()[0]
+
+    loop(10)
+    compiled = []
+    tracemalloc.start()
+    with on_compile(lambda: compiled.append(True)):
+        before, after = loop(200), loop(500)
+    tracemalloc.stop()
+    assert after - before < 100 * 500  # at this rate, 10 MB in 100,000 calls
+    assert not compiled
 
 
 TANG = fc.OfdmFrame.guarded_clusters(n_cp=16, sample_rate=1e6)
