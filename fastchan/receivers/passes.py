@@ -93,6 +93,11 @@ class Passes:
         self._runner = Runner(detect_scratch(self._tables, n_rx), stage.dtype)
         # Within the iterations, functions far below the error of the pilots' estimate make no difference.
         n_functions = max(1, int(np.sum(prior.time_powers > 0.1 * (prior.noise_var + stage.error))))
+        # Where H is nearly singular, errors come in bursts that the variances miss, and wrong neighbours
+        # confirm each other. Doubting decisions more breaks that, and costs little while the points lie
+        # many deviations apart. The factor is empirical, and BER is flat within a third of it either way.
+        spacing = float(np.diff(self._tables.levels)[0])
+        caution = float(np.clip(0.28 * spacing / math.sqrt(prior.noise_var + stage.error), 1, 16))
         self._options = [
             PassOptions(
                 has_decisions=index > 0,
@@ -100,12 +105,12 @@ class Passes:
                 refits=index < n_passes - 1,
                 n_functions=n_functions,
                 max_iterations=min(n_iterations, 6) if index else n_iterations,
-                caution=1 + 1.2 * math.sqrt(interference),
+                caution=caution,
                 tolerance=0.1 if index else 5.0,
             )
             for index in range(n_passes)
         ]
-        self._settled = 0.01 * float(np.diff(self._tables.levels)[0]) ** 2
+        self._settled = 0.01 * spacing**2
 
     def __call__(
         self, flight: Flight | None, values: NDArray[Any], first: int, plan: Plan, ends: bool, n_threads: int
