@@ -55,4 +55,4 @@ class Scorecard:
 
     def finish(self) -> None:
         print(f"\n{self.n_figures - self.n_misses} of {self.n_figures} figures are within their tolerances")
-        raise SystemExit(self.n_misses > 0)
+        raise SystemExit(1 if self.n_misses else 0)
