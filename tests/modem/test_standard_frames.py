@@ -12,6 +12,10 @@ def band(grid, n_prb, *, skip_dc):
     return grid[:, subcarriers[subcarriers != 0] if skip_dc else subcarriers]
 
 
+def signs_of(pilots):
+    return np.packbits(np.array(pilots).view(float) < 0).tobytes().hex()
+
+
 def test_gold_sequence_equals_the_recurrence_bit_by_bit():
     seed = 0x5A5A1234
     x1, x2 = [1] + [0] * 30, [seed >> i & 1 for i in range(31)]
@@ -56,6 +60,34 @@ def test_lte_ports_lie_where_the_standard_draws_them():
 
 
 @pytest.mark.parametrize(
+    ("extended", "port", "symbols", "first", "signs"),
+    [  # the last two symbols with pilots: py3gpp 0.6.0's nrPRBS, seeded and placed as srsRAN does
+        (False, 0, [133, 137], 2, "13de32215017"),
+        (False, 2, [127, 134], 2, "9990007ac974"),
+        (False, 3, [127, 134], 5, "9990007ac974"),
+        (True, 1, [114, 117], 5, "d252a7338357"),
+        (True, 2, [109, 115], 2, "581c95bb45e1"),
+    ],
+)
+def test_lte_equals_other_implementations(extended, port, symbols, first, signs):
+    pilots = band(OfdmFrame.lte(6, cell_id=503, port=port, extended_prefix=extended).pilots, 6, skip_dc=True)
+    assert np.flatnonzero(pilots.any(axis=1))[-2:].tolist() == symbols
+    assert np.flatnonzero(pilots[symbols[1]]).tolist() == list(range(first, 72, 6))
+    assert signs_of(pilots[pilots != 0][-24:]) == signs
+
+
+@pytest.mark.parametrize(
+    ("port", "comb", "signs"),  # py3gpp 0.6.0's nrPRBS, with the shifts and cover codes of Sionna's tables
+    [(0, 0, "b28a6178"), (1, 0, "81b9524b"), (2, 1, "b28a6178"), (3, 1, "81b9524b")],
+)
+def test_nr_ports_equal_other_implementations(port, comb, signs):
+    frame = OfdmFrame.nr(3, numerology=3, port=port, scrambling_id=40000, n_scid=1)
+    last = band(frame.pilots, 3, skip_dc=False)[-3]
+    assert np.flatnonzero(last).tolist() == list(range(comb, 36, 2))
+    assert signs_of(last[comb::2][-16:]) == signs
+
+
+@pytest.mark.parametrize(
     ("n_prb", "scrambling_id", "slot", "additional", "symbols", "signs"),
     [  # the signs of the slot's last 32 pilots, from py3gpp 0.6.0's nrPDSCHDMRS
         (4, 301, 0, 2, [2, 7, 11], "b7f84afca5a95e9c"),
@@ -68,7 +100,7 @@ def test_nr_equals_another_implementation(n_prb, scrambling_id, slot, additional
     frame = OfdmFrame.nr(n_prb, scrambling_id=scrambling_id, n_cdm_groups=1, **positions)
     pilots = band(frame.pilots[14 * slot : 14 * slot + 14], n_prb, skip_dc=False)
     assert np.flatnonzero(pilots.any(axis=1)).tolist() == symbols
-    assert np.packbits(pilots[:, ::2][symbols].ravel()[-32:].view(float) < 0).tobytes().hex() == signs
+    assert signs_of(pilots[:, ::2][symbols].ravel()[-32:]) == signs
     assert frame.n_data[symbols[0]] == 6 * n_prb
 
 
@@ -90,6 +122,12 @@ def test_wifi_training_field_is_the_standards_waveform():
     example = [0.012 - 0.098j, 0.092 - 0.106j, -0.092 - 0.115j, -0.003 - 0.054j, 0.075 + 0.074j]
     np.testing.assert_allclose(x[1:6], example, atol=8e-4)
     np.testing.assert_allclose(x[:96], x[64:160], atol=1e-15)
+
+
+def test_wifi_pilots_follow_the_standards_polarities():
+    is_negative = np.unpackbits(bytearray.fromhex("0ef2c902262eb60cd4e7b42afa51b8fe"))[:127]
+    expected = np.outer(np.tile(1.0 - 2 * is_negative, 2), [1, 1, 1, -1])
+    assert np.array_equal(OfdmFrame.wifi(254).pilots[2:, [-21, -7, 7, 21]], expected)
 
 
 def test_wifi_equals_recorded_packets(recordings):
