@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 import fastchan as fc
@@ -215,6 +216,27 @@ def speed(card: Scorecard) -> None:
     for name, (ours, dense, target) in pairs.items():
         assert np.linalg.norm(ours() - dense()) < 1e-9 * np.linalg.norm(dense()), name
         card.speed(name, *best_cpu_times({"ours": ours, "dense": dense}).values(), target)
+    columns = narrow.reshape(90, 5, -1)
+    fitted, circulant = model.windowed @ root, scipy.linalg.circulant(np.fft.ifft(FRAME.data_mask[0]))
+
+    def mean_by_fft() -> Any:
+        rows = scipy.fft.fft(fitted @ fitted.T * circulant, axis=0)[model.bins[:246]]
+        return scipy.fft.ifft(rows, axis=1)[:, model.bins[:246]]
+
+    def given_by_product() -> Any:
+        leakage = np.einsum("nqk,qk->nk", columns, h.reshape(5, 6) @ f_l.T)
+        return leakage @ leakage.conj().T
+
+    def step_by_cholesky() -> Any:
+        whitened = scipy.linalg.cho_solve(scipy.linalg.cho_factor(given_by_product() + r_n), model.p[:90])
+        return np.linalg.solve(whitened.conj().T @ model.p[:90], whitened.conj().T @ y)
+
+    print("Against NumPy and SciPy that use the same structure")
+    for name, peer in zip(pairs, (mean_by_fft, given_by_product, step_by_cholesky), strict=True):
+        ours = pairs[name][0]
+        assert np.linalg.norm(ours() - peer()) < 1e-9 * np.linalg.norm(peer()), name
+        times = best_cpu_times({"ours": ours, "peer": peer})
+        print(f"{name:58}{times['peer'] * 1e6:9.1f} us: {times['peer'] / times['ours']:.1f}x")
     for dtype in (np.complex128, np.complex64):
         samples, taps = link.samples.astype(dtype), link.taps.astype(dtype)
         calls = {
@@ -223,8 +245,8 @@ def speed(card: Scorecard) -> None:
         for name, repaired in ("(31)", False), ("repaired", True):
             equalizer = BandedEqualizer(FRAME, n_taps=6, noise_var=1e-3, repaired=repaired, dtype=dtype)
             calls[name] = partial(equalizer, samples, taps)
-        times = ", ".join(f"{name} {time / 64e-6:.1f}" for name, time in best_cpu_times(calls).items())
-        print(f"Microseconds a symbol, of 64, in {np.dtype(dtype)}: {times}")
+        listed = ", ".join(f"{name} {time / 64e-6:.1f}" for name, time in best_cpu_times(calls).items())
+        print(f"Microseconds a symbol, of 64, in {np.dtype(dtype)}: {listed}")
 
 
 if __name__ == "__main__":
