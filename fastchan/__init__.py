@@ -9,9 +9,11 @@ from fastchan.estimate.rls import Rls
 from fastchan.estimate.subspace import SubspaceTracker
 from fastchan.modem.constellation import Constellation
 from fastchan.modem.ici_free import IciFreeFrame
+from fastchan.modem.ksp import KspFrame
 from fastchan.modem.ofdm import OfdmFrame
 from fastchan.receivers.bem import BemReceiver, OfdmResult
 from fastchan.receivers.ici_free import IciFreeReceiver
+from fastchan.receivers.padded import KspReceiver
 from fastchan.receivers.result import ReceiverResult
 
 __version__ = "0.1.0"
@@ -27,6 +29,8 @@ __all__ = [
     "GridFit",
     "IciFreeFrame",
     "IciFreeReceiver",
+    "KspFrame",
+    "KspReceiver",
     "MmseEqualizer",
     "OfdmFrame",
     "OfdmResult",
