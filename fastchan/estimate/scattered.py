@@ -72,7 +72,7 @@ class WindowFilter(SlidingFilter):
         self._ranks = np.array([len(layout.model) for layout in self._layouts])
         self.source_size = int(self._ranks.max())
         self._turns = [
-            np.exp(-1j * np.angle(frame.pilots[np.ix_(rows, layout.bins)])).astype(dtype)
+            np.exp(-1j * np.angle(frame.pilots[rows][:, layout.bins])).astype(dtype)
             for rows, layout in zip(members, self._layouts, strict=True)
         ]
 

@@ -97,7 +97,9 @@ class Passes:
         # confirm each other. Doubting decisions more breaks that, and costs little while the points lie
         # many deviations apart. The factor is empirical, and BER is flat within a third of it either way.
         spacing = float(np.diff(self._tables.levels)[0])
-        caution = float(np.clip(0.28 * spacing / math.sqrt(prior.noise_var + stage.error), 1, 16))
+        # Its floor keeps the LLRs calibrated at low SNR. Kept high past the third pass, it diverges.
+        least = 1 + math.sqrt(interference)
+        caution = float(np.clip(0.28 * spacing / math.sqrt(prior.noise_var + stage.error), least, 16))
         self._options = [
             PassOptions(
                 has_decisions=index > 0,
@@ -105,7 +107,7 @@ class Passes:
                 refits=index < n_passes - 1,
                 n_functions=n_functions,
                 max_iterations=min(n_iterations, 6) if index else n_iterations,
-                caution=caution,
+                caution=caution if index < 3 else min(caution, 4.0),
                 tolerance=0.1 if index else 5.0,
             )
             for index in range(n_passes)
@@ -144,9 +146,10 @@ class Passes:
                 grids = tape.between(before, flight.done[-1]).swapaxes(0, 1).reshape(n_links, mask.size)
                 grids.take(cells, axis=1, out=out[:, part], mode="clip")
             coefficients[:, done] = flight.coefficients.between(before, flight.done[-1]).swapaxes(0, 1)
-        out = Output(n_out, symbols, variances, coefficients, partial(stage.fit, scale=self._scale), energy)
+        to_fit = partial(stage.fit, scale=self._scale)
         # An empty chunk doesn't fix the batch axes, so nothing is kept before the first symbol.
-        return (flight if stop > flight.origin else None), out
+        kept = flight if stop > flight.origin else None
+        return kept, Output(n_out, symbols, variances, coefficients, to_fit, energy)
 
     def _single_pass(self, values: NDArray[Any], plan: Plan, n_threads: int) -> Output:
         assert self._fused is not None
