@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastchan import _checks
-from fastchan.estimate.grid import GridFit, broadcast_to_grid
+from fastchan.estimate.grid import SUMMARIES, GridFit, broadcast_to_grid
 from fastchan.io.npz import read_arrays
 from fastchan.io.output import open_output
 
@@ -63,7 +63,7 @@ def _vector(name: str, array: NDArray[Any]) -> NDArray[np.float64]:
 
 
 def write_fit(path: Path, fit: GridFit, recording: Recording) -> None:
-    arrays = {field.name: getattr(fit, field.name) for field in dataclasses.fields(fit)}
+    arrays = {name: getattr(fit, name) for name in ("response", "error_var", *SUMMARIES)}
     with open_output(path) as file:
         np.savez(
             file,

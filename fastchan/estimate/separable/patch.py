@@ -7,6 +7,7 @@ import numpy as np
 
 from fastchan._checks import real_dtype
 from fastchan.estimate.separable.bases import Basis, Spectrum, energy, product
+from fastchan.estimate.separable.errors import PatchError, RowError
 from fastchan.estimate.separable.pilots import Array, Axis, Pilots
 from fastchan.estimate.separable.spectra import narrow_spectrum, predictable_shares
 from fastchan.estimate.separable.survey import survey
@@ -40,6 +41,32 @@ class Findings:
     #: The effective number of coefficients, and minus the log-likelihood of the values, both for each pilot.
     freedom: float
     cost: float
+    #: The patch's times and frequencies, and its error there. Silence has none.
+    coordinates: tuple[Array, Array]
+    error: PatchError | None = None
+    row_errors: tuple[RowError, ...] = ()
+
+    def place(self, coordinates: tuple[Array, Array]) -> tuple[slice, slice]:
+        """The patch's rows and columns in a grid."""
+        row, column = (int(np.searchsorted(coordinates[i], self.coordinates[i][0])) for i in (0, 1))
+        return slice(row, row + len(self.coordinates[0])), slice(column, column + len(self.coordinates[1]))
+
+
+def mean_of(findings: list[Findings], name: str) -> float:
+    """A field's mean over all pilots."""
+    total = sum(getattr(patch, name) * patch.n_pilots for patch in findings)
+    return total / sum(patch.n_pilots for patch in findings)
+
+
+def error_variances(findings: list[Findings], coordinates: tuple[Array, Array]) -> Array:
+    """In every cell of the grid. Where patches overlap, the response mostly follows the better one."""
+    variances = np.full([len(axis) for axis in coordinates], np.inf)
+    for patch in findings:
+        part, own = variances[patch.place(coordinates)], np.zeros(1) if patch.error is None else patch.error()
+        for rows in patch.row_errors:
+            own = rows(own)
+        np.minimum(part, own, out=part)
+    return variances
 
 
 @dataclass(frozen=True)
@@ -206,7 +233,7 @@ def fit_patch(pilots: Pilots, out: Array) -> Findings:
     if patch.energy == 0:
         out[:] = 0
         nothing = Spectrum(np.zeros(1), np.zeros(1))
-        return Findings(patch.count, 0.0, nothing, nothing, 0.0, 0.0)
+        return Findings(patch.count, 0.0, nothing, nothing, 0.0, 0.0, pilots.coordinates)
 
     arms = [_Patch(arm, out.dtype) for arm in cross_arms(pilots) or ()]
     if arms and all(arm.energy > 0 for arm in arms):
@@ -218,9 +245,9 @@ def fit_patch(pilots: Pilots, out: Array) -> Findings:
         noise = energy(solution.residual) / patch.spare(solution)
 
     time, frequency = solution.time, solution.frequency
-    power = patch.energy / patch.pilot_energy
+    power, shares = patch.energy / patch.pilot_energy, predictable_shares(time)
     half = product(solution.coefficients * power**0.5, frequency.everywhere(out.dtype), out.dtype)
-    out[:] = product(time.everywhere(out.dtype, predictable_shares(time)).T, half, out.dtype)
+    out[:] = product(time.everywhere(out.dtype, shares).T, half, out.dtype)
     return Findings(
         n_pilots=patch.count,
         noise_var=noise * patch.energy,
@@ -228,4 +255,6 @@ def fit_patch(pilots: Pilots, out: Array) -> Findings:
         delays=frequency.spectrum.scaled(1 / frequency.axis.step, power),
         freedom=solution.freedom / patch.count,
         cost=patch.cost(solution) / patch.count + np.log(patch.energy),
+        coordinates=pilots.coordinates,
+        error=PatchError(time, frequency, shares, patch.amplitudes, solution.noise, power),
     )

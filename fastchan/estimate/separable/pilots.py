@@ -24,6 +24,17 @@ class Pilots:
     coordinates: tuple[Array, Array]
     lines: tuple[Array, Array]
 
+    @classmethod
+    def at_cells(
+        cls, rows: Array, columns: Array, values: Array, amplitudes: Array, coordinates: tuple[Array, Array]
+    ) -> "Pilots":
+        """From a list of pilots, with their places on the whole grid."""
+        (row_lines, rows), (column_lines, columns) = _compact(rows), _compact(columns)
+        shape, places = (len(row_lines), len(column_lines)), rows * len(column_lines) + columns
+        pilots = cls(np.zeros(shape, np.complex128), np.zeros(shape), coordinates, (row_lines, column_lines))
+        pilots.values.ravel()[places], pilots.amplitudes.ravel()[places] = values, amplitudes
+        return pilots
+
     @property
     def count(self) -> int:
         return int(np.count_nonzero(self.amplitudes))
@@ -88,6 +99,12 @@ class Axis:
         self.taper = np.ones(len(lines))
         if len(lines) > 4:
             self.taper = np.sin(np.pi * (self.positions - first + 1) / (self.span + 1)) ** 2
+
+
+def _compact(indices: Array) -> tuple[Array, Array]:
+    """As np.unique with its inverse, without a sort."""
+    used = np.bincount(indices) > 0
+    return np.flatnonzero(used), np.cumsum(used)[indices] - 1
 
 
 def median(values: Array) -> float:

@@ -9,7 +9,8 @@ import dataclasses
 import numpy as np
 
 from fastchan.estimate.separable.bases import Spectrum, abs2, energy, phasors
-from fastchan.estimate.separable.patch import Findings, cross_arms
+from fastchan.estimate.separable.errors import RowError
+from fastchan.estimate.separable.patch import Findings, cross_arms, mean_of
 from fastchan.estimate.separable.pilots import Array, Axis, Pilots, median
 from fastchan.estimate.separable.template import match_rows
 from fastchan.estimate.separable.tiles import fit_tiles
@@ -22,7 +23,7 @@ def fit_grid(pilots: Pilots, out: Array) -> list[Findings]:
     if not _has_room(pilots, plain):
         return plain
     axis, rows = Axis(pilots, 1, max_span=2 * len(pilots.coordinates[1])), pilots.lines[0]
-    tracks = _measure(pilots, axis, _mean(plain, "noise_var"))
+    tracks = _measure(pilots, axis, mean_of(plain, "noise_var"))
     if tracks is None:
         return plain
 
@@ -32,15 +33,20 @@ def fit_grid(pilots: Pilots, out: Array) -> list[Findings]:
     amplitudes = pilots.amplitudes * gains[rows, None]
     response = np.empty_like(out)
     aligned = fit_tiles(dataclasses.replace(pilots, values=values, amplitudes=amplitudes), response)
-    saving = (_mean(plain, "cost") - _mean(aligned, "cost")) * pilots.count
+    saving = (mean_of(plain, "cost") - mean_of(aligned, "cost")) * pilots.count
     if saving < sum(track.cost for track in tracks) + 3:
         return plain
+    common = (2 * np.pi) ** 2 * tracks[1].variances + tracks[2].variances
+    slopes, findings = (2 * np.pi) ** 2 * tracks[0].variances, []
+    for patch in aligned:
+        down, across = patch.place(pilots.coordinates)
+        powers = abs2(response[down, across])
+        error = RowError(gains[down] ** 2, powers, common[down], slopes[down], axis.cells[across])
+        shifts = Spectrum(patch.shifts.rates + tracks[1].drift, patch.shifts.powers)
+        findings.append(dataclasses.replace(patch, shifts=shifts, row_errors=(error,)))
     response *= phasors(delays, axis.cells, out.dtype)
     np.multiply(response, (gains * turns).astype(out.dtype)[:, None], out=out)
-    return [
-        dataclasses.replace(patch, shifts=Spectrum(patch.shifts.rates + tracks[1].drift, patch.shifts.powers))
-        for patch in aligned
-    ]
+    return findings
 
 
 def _has_room(pilots: Pilots, plain: list[Findings]) -> bool:
@@ -48,11 +54,11 @@ def _has_room(pilots: Pilots, plain: list[Findings]) -> bool:
     n_rows, n_columns = pilots.values.shape
     if n_rows < 3 or pilots.count - n_columns < 1.5 * n_rows + 3:
         return False
-    noise, power = _mean(plain, "noise_var"), energy(pilots.values) / pilots.count
+    noise, power = mean_of(plain, "noise_var"), energy(pilots.values) / pilots.count
     if noise <= 1e-10 * power and all(len(patch.shifts.rates) == 1 for patch in plain):
         return False
     # With a coefficient for every 20 pilots, the fit's own error adds 0.2 dB to the noise.
-    return _mean(plain, "freedom") > 0.05 or noise > power / 2 or cross_arms(pilots) is not None
+    return mean_of(plain, "freedom") > 0.05 or noise > power / 2 or cross_arms(pilots) is not None
 
 
 def _measure(pilots: Pilots, axis: Axis, noise: float) -> tuple[Track, Track, Track] | None:
@@ -86,11 +92,6 @@ def _measure(pilots: Pilots, axis: Axis, noise: float) -> tuple[Track, Track, Tr
         phase,
         dataclasses.replace(gain, values=np.clip(gain.values, sizes.min(), sizes.max())),
     )
-
-
-def _mean(findings: list[Findings], name: str) -> float:
-    total = sum(getattr(patch, name) * patch.n_pilots for patch in findings)
-    return total / sum(patch.n_pilots for patch in findings)
 
 
 def _unwrapped(gains: Array, times: Array) -> Array:

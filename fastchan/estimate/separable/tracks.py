@@ -16,6 +16,8 @@ _JITTERS = np.array([0, 1, 0.6, 0.2])
 class Track:
     #: On every row of the grid.
     values: Array
+    #: The variance of their errors.
+    variances: Array
     drift: float
     #: What the walk and the jitter add to minus the log-likelihood. Zero for a straight line.
     cost: float
@@ -54,4 +56,13 @@ def smooth_track(times: Array, rows: Array, measured: Array, variances: Array) -
     values = np.interp(times, times[rows], walk) + drift * times
     values[rows] += jitter * pulls
     cost = volume - options[0][1] + pace * (gaps @ weights**2) + jitter * (pulls @ pulls)
-    return Track(values, float(drift), float(cost / 2))
+
+    # The error of a long walk's smoother, and what the walk strays between measurements.
+    errors, stride = variances + jitter, pace * median(gaps)
+    smoothed = errors * np.sqrt(stride / (stride + 4 * errors))
+    after = np.searchsorted(times[rows], times)
+    since, until = times - np.r_[-1e30, times[rows]][after], np.r_[times[rows], 1e30][after] - times
+    spread = np.interp(times, times[rows], smoothed) + pace * since * until / (since + until) + jitter
+    spread[rows] = (smoothed * variances / errors + jitter) * variances / errors
+    spread += (drift != 0) * (times - times[rows].mean()) ** 2 / information
+    return Track(values, spread, float(drift), float(cost / 2))

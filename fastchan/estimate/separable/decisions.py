@@ -1,0 +1,107 @@
+"""Refitting a grid with soft decisions on its data cells.
+
+A data cell becomes a pilot by one step of Fisher scoring on its likelihood, summed over the constellation.
+Unlike a decision taken as known, that pilot is unbiased and has a known variance, so the noise and the
+spectra can be learnt from it too. Its weight falls to zero by itself where the decisions become guesses.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastchan.estimate.separable.bases import abs2, energy
+from fastchan.estimate.separable.patch import Findings, error_variances, mean_of
+from fastchan.estimate.separable.pilots import Array, Pilots
+from fastchan.estimate.separable.rows import fit_grid
+from fastchan.estimate.separable.symbols import Alphabet
+
+_MAX_PASSES = 4
+#: A cell that is worth less than this share of a known symbol is left out.
+_LEAST_WORTH = 0.03
+#: The log-odds against the constellation at which a cell is taken to carry something else.
+_DOUBT = 8
+
+
+@dataclass(frozen=True)
+class Data:
+    """The cells with unknown symbols, on the pilots' grid and at their scale."""
+
+    cells: tuple[Array, Array]
+    values: Array
+    #: The symbols come from one of these, times `unit`.
+    alphabets: tuple[Alphabet, ...]
+    unit: float
+
+
+def refit(pilots: Pilots, data: Data, findings: list[Findings], out: Array) -> list[Findings]:
+    """Improve the response in `out`, which was fitted to `pilots` with `findings`."""
+    rows, columns = np.nonzero(pilots.amplitudes)
+    values, amplitudes = pilots.values[rows, columns], pilots.amplitudes[rows, columns]
+    cells = pilots.lines[0][rows], pilots.lines[1][columns]
+    noise, power = mean_of(findings, "noise_var"), energy(values) / len(values)
+    if noise <= 1e-13 * power:
+        return findings
+    variances = error_variances(findings, pilots.coordinates)
+    # No response that is right leaves more of the pilots than this.
+    allowed = (noise * len(values) + amplitudes**2 @ variances[cells]) * (1.2 + 4 / np.sqrt(len(values)))
+
+    gains, errors = out[data.cells].astype(np.complex128), variances[data.cells]
+    alphabet = data.alphabets[0]
+    if len(data.alphabets) > 1:
+        looks = _looks(data, alphabet, gains, errors, noise)
+        alphabet = max(
+            data.alphabets, key=lambda option: np.maximum(option.explain(*looks)[1], -_DOUBT).sum()
+        )
+    last_worth, trial = 0.0, np.empty_like(out)
+    for _ in range(_MAX_PASSES):
+        guesses, weights = _as_pilots(data, alphabet, gains, errors, noise)
+        worth = weights.sum()
+        if worth < 1.03 * last_worth or worth < 0.1 * energy(amplitudes):
+            break
+        used = np.flatnonzero(weights)
+        sizes = np.sqrt(weights[used])
+        both = Pilots.at_cells(
+            np.r_[cells[0], data.cells[0][used]],
+            np.r_[cells[1], data.cells[1][used]],
+            np.r_[values, sizes * guesses[used]],
+            np.r_[amplitudes, sizes],
+            pilots.coordinates,
+        )
+        found = fit_grid(both, trial)
+        if (
+            not energy(values - amplitudes * trial[cells]) <= allowed
+        ):  # the data are not what they are said to be
+            break
+        out[:], findings, last_worth = trial, found, worth
+        noise = max(mean_of(findings, "noise_var"), 1e-14 * power)
+        # Each cell is judged by the fit without it, or it would confirm its own mistake.
+        errors = error_variances(findings, pilots.coordinates)[data.cells]
+        leverages = np.minimum(errors * weights / noise, 0.5)
+        gains, errors = (out[data.cells] - leverages * guesses) / (1 - leverages), errors / (1 - leverages)
+    return findings
+
+
+def _looks(data: Data, alphabet: Alphabet, gains: Array, errors: Array, noise: float) -> tuple[Array, Array]:
+    """The equalized symbols, and the inverse variances of their errors."""
+    snrs = abs2(gains) / (noise / data.unit**2 + alphabet.power * errors)
+    is_heard = snrs * alphabet.power > 1e-6
+    looks = np.divide(data.values, gains * data.unit, out=np.zeros_like(gains), where=is_heard)
+    return looks, np.maximum(snrs, 1e-6 / alphabet.power)
+
+
+def _as_pilots(
+    data: Data, alphabet: Alphabet, gains: Array, errors: Array, noise: float
+) -> tuple[Array, Array]:
+    """Each cell's own estimate of its gain, and the power of a pilot that would be as good."""
+    looks, snrs = _looks(data, alphabet, gains, errors, noise)
+    pulls, fits = alphabet.explain(looks, snrs)
+    in_size, in_phase = alphabet.information(snrs)
+    guesses = gains * (1 + pulls.real / in_size + 1j * pulls.imag / in_phase)
+    shares = np.minimum(2 / (1 / in_size + 1 / in_phase) / alphabet.power, 1)
+    power = alphabet.power * data.unit**2
+    shares /= 1 + (1 - shares) * power * errors / noise
+    # A cell, a row or a column may carry something else: a header, a guard, a burst of interference.
+    is_used = (shares > _LEAST_WORTH) & (fits > -_DOUBT)
+    for lines in data.cells:
+        is_used &= (np.bincount(lines, np.maximum(fits, -_DOUBT)) > -3 * _DOUBT)[lines]
+    return guesses, np.where(is_used, shares * power, 0)
