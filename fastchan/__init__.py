@@ -2,7 +2,8 @@
 
 from fastchan._checks import SetupWarning
 from fastchan.channel import ClusterChannel, FadingChannel, Profile, add_noise, max_doppler
-from fastchan.equalize.mmse import EqualizerResult, MmseEqualizer
+from fastchan.equalize.mmse import MmseEqualizer
+from fastchan.equalize.result import EqualizerResult
 from fastchan.estimate.bem import BemEstimator, BemFit
 from fastchan.estimate.grid import GridFit, estimate_grid
 from fastchan.estimate.rls import Rls

@@ -87,6 +87,15 @@ def levels(noise_var: Any, signal_power: Any) -> tuple[float, float]:
     return noise_var / signal_power, signal_power**-0.5
 
 
+def prefix(n_cp: int, needed: int, outside: float, noise_var: float) -> None:
+    """Warn if the share of the signal's power that falls outside the prefix is more than the noise."""
+    if outside > noise_var:
+        warn(
+            f"the prefix of {n_cp} samples is shorter than the channel, which needs n_cp={needed}: "
+            f"{outside:.2g} of the signal's power falls outside it, where the noise is {noise_var:.2g}"
+        )
+
+
 def precision(dtype: DTypeLike) -> np.dtype[Any]:
     """The `dtype=` of an object."""
     try:

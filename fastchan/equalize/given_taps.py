@@ -7,9 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks, _workers
-from fastchan.equalize.mmse import EqualizerResult
+from fastchan.equalize.result import EqualizerResult
 from fastchan.modem.ofdm import OfdmFrame
 from fastchan.modem.schedule import Jobs, Runner, Schedule
+
+#: At about so many instants, a call measures the taps that lie past the prefix.
+_N_LOOKS = 1000
 
 
 class GivenTapsEqualizer(ABC):
@@ -19,6 +22,7 @@ class GivenTapsEqualizer(ABC):
         self, frame: OfdmFrame, n_taps: int, noise_var: float, signal_power: float, dtype: DTypeLike
     ) -> None:
         self._n_fft, self._schedule, self._dtype = frame.n_fft, Schedule(frame), _checks.precision(dtype)
+        self._n_cp = int(frame.n_cp.min())
         self._n_taps = _checks.integer("n_taps", n_taps, at_least=1, at_most=frame.n_fft)
         self._noise_var, self._scale = _checks.levels(noise_var, signal_power)
 
@@ -39,6 +43,8 @@ class GivenTapsEqualizer(ABC):
 
         `taps` is (..., n_samples, n_taps), as a channel gives them, or (..., n_symbols, n_fft, n_taps), as
         an estimator does. The result is unbiased: symbols / (1 + error_var) is the plain LMMSE output.
+        Tap 0 has no delay: where a fit's `first_tap` is not 0, cut the samples that much later (earlier, if
+        it is negative) than the estimator's `timing_offset`.
         """
         values = _checks.complex_array("samples", samples, self._dtype)
         gains = _checks.complex_array("taps", taps, self._dtype)
@@ -55,9 +61,16 @@ class GivenTapsEqualizer(ABC):
             buffers = scratch, symbols.ravel(), error_var.ravel()
             self._equalize(values.ravel(), gains.reshape(-1, self._n_taps), rows, jobs, *buffers)
 
-        self._runner(work, plan, _workers.count(workers))
+        self._runner(work, plan.jobs, _workers.count(workers))
         if not (np.isfinite(symbols.view(error_var.dtype)).all() and np.isfinite(error_var).all()):
             raise ValueError(
                 f"samples or taps are too large for {self._dtype}; set signal_power to their scale"
             )
+        self._check_prefix(gains.reshape(-1, self._n_taps)[:, self._n_cp + 1 :])
         return EqualizerResult(symbols, error_var)
+
+    def _check_prefix(self, late: NDArray[Any]) -> None:
+        if late.size:
+            looks = self._scale * late[:: -(-len(late) // _N_LOOKS)].astype(np.complex128)
+            powers = np.trim_zeros(np.mean(np.abs(looks) ** 2, axis=0), "b")
+            _checks.prefix(self._n_cp, self._n_cp + len(powers), powers.sum(), self._noise_var)

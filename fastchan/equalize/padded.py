@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks, _workers
-from fastchan.equalize.mmse import EqualizerResult
+from fastchan.equalize.result import EqualizerResult
 from fastchan.kernels.blocks import Blocks, block_scratch, new_blocks, new_layout
 from fastchan.kernels.lanes import new_scratch
 from fastchan.kernels.padded_mmse import equalize_circulant, equalize_padded

@@ -252,7 +252,7 @@ class ClusterEstimator:
                 part = slice(first, first + _SYMBOLS_AT_ONCE)
                 runs[jobs.numbers[part]] = self._blue(flat, jobs.starts[part], scratch)
 
-        self._runner(work, plan, _workers.count(workers))
+        self._runner(work, plan.jobs, _workers.count(workers))
         if not np.isfinite(out).all():
             raise ValueError(f"samples are too large for {self._dtype}; set signal_power to their scale")
         if len(delays) < self._n_taps:  # delays without a path

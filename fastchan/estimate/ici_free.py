@@ -14,7 +14,7 @@ from fastchan.estimate.legendre_size import MODEL_ERROR, LegendreSize
 from fastchan.estimate.whole_taps import tap_powers, warn_if_poor
 from fastchan.kernels.bem import bem_scratch, estimate_bem
 from fastchan.modem.ici_free import IciFreeFrame
-from fastchan.modem.schedule import Jobs, Plan, Runner
+from fastchan.modem.schedule import Jobs, Runner
 
 MAX_TAPS = 256
 MAX_UNKNOWNS = 2048
@@ -211,7 +211,7 @@ class IciFreeEstimator:
         def work(jobs: Jobs, scratch: NDArray[Any]) -> None:
             estimate_bem(observed, jobs.starts, jobs.numbers, design.weights, scratch, fits)
 
-        self._runner(work, Plan(0, 0, 0, [Jobs(0, numbers * n_observed, numbers, numbers)]), n_threads)
+        self._runner(work, [Jobs(0, numbers * n_observed, numbers, numbers)], n_threads)
         with np.errstate(over="ignore", invalid="ignore"):
             local = self._to_local[:size].reshape(-1, self.n_basis) @ fits.view(self._basis.dtype)
         if not np.isfinite(local).all():

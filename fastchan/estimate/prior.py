@@ -153,12 +153,7 @@ class Prior:
         return np.maximum(np.fft.ifft(np.fft.fft(load) * np.fft.fft(self.leakage)).real[self.bins], 0)
 
     def warn_if_prefix_is_short(self) -> None:
-        if self._outside > self._stated_noise:
-            _checks.warn(
-                f"the prefix of {self.frame.n_cp.min()} samples is shorter than the channel, which needs "
-                f"n_cp={self._needed_prefix}: {self._outside:.2g} of the signal's power falls outside it, "
-                f"where the noise is {self._stated_noise:.2g}"
-            )
+        _checks.prefix(int(self.frame.n_cp.min()), self._needed_prefix, self._outside, self._stated_noise)
 
 
 def _shortest_cycle(rows: Floats) -> int:

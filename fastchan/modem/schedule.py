@@ -80,7 +80,7 @@ class Schedule:
 
 
 class Runner:
-    """Runs a plan's jobs on threads, and lends each thread scratch memory that is allocated once."""
+    """Runs jobs on threads, and lends each thread scratch memory that is allocated once."""
 
     def __init__(self, n_vectors: int, dtype: np.dtype[Any]) -> None:
         self._size = (n_vectors, dtype)
@@ -89,12 +89,14 @@ class Runner:
     def __reduce__(self) -> tuple[Any, ...]:
         return Runner, self._size  # scratch is no state
 
-    def __call__(self, work: Callable[[Jobs, NDArray[Any]], T], plan: Plan, n_threads: int) -> list[T]:
+    def __call__(
+        self, work: Callable[[Jobs, NDArray[Any]], T], all_jobs: list[Jobs], n_threads: int
+    ) -> list[T]:
         if n_threads == 1:
-            return self._run(work, plan.jobs)
+            return self._run(work, all_jobs)
 
         def run_share(index: int, _: int) -> list[T]:
-            return self._run(work, [jobs.share(index, n_threads) for jobs in plan.jobs])
+            return self._run(work, [jobs.share(index, n_threads) for jobs in all_jobs])
 
         return [result for share in _workers.share(run_share, n_threads, n_threads) for result in share]
 

@@ -10,7 +10,7 @@ from fastchan.estimate.bem import BemFit, PilotStage
 from fastchan.estimate.lmmse import SymbolFilter
 from fastchan.kernels.bem import bem_scratch, receive_bem
 from fastchan.kernels.mmse import mmse_scratch, mmse_tables
-from fastchan.modem.schedule import Jobs, Plan, Runner
+from fastchan.modem.schedule import Jobs, Runner
 
 #: Trailing basis functions are dropped if they lower noise plus estimation error by less than this share.
 _NEGLIGIBLE = 0.01
@@ -54,7 +54,7 @@ class FusedPass:
         self,
         samples: NDArray[Any],
         scale: float,
-        plan: Plan,
+        all_jobs: list[Jobs],
         n_threads: int,
         outputs: tuple[NDArray[Any], NDArray[Any], NDArray[Any]],
     ) -> float:
@@ -77,7 +77,7 @@ class FusedPass:
                 variances.ravel(),
             )
 
-        return sum(self._runner(work, plan, n_threads))
+        return sum(self._runner(work, all_jobs, n_threads))
 
     def fit(self, coefficients: NDArray[Any], scale: float) -> BemFit:
         return BemFit(coefficients / scale, self.basis)

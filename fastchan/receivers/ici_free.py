@@ -172,7 +172,7 @@ class IciFreeReceiver:
                 error_var.ravel(),
             )
 
-        self._runner(work, plan, n_threads)
+        self._runner(work, plan.jobs, n_threads)
         first, taps = self._backlog.next_symbol, partial(_taps, coefficients, basis)
         return ReceiverResult(symbols, error_var, first, plan.n_symbols, self._constellation, taps)
 

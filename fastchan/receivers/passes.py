@@ -156,7 +156,7 @@ class Passes:
         coefficients = np.empty((len(values), plan.n_symbols, *self._fused.shape), values.dtype)
         symbols = np.empty((len(values), plan.n_data), values.dtype)
         variances = np.empty(symbols.shape, self._fused.basis.dtype)
-        energy = self._fused(values, self._scale, plan, n_threads, (coefficients, symbols, variances))
+        energy = self._fused(values, self._scale, plan.jobs, n_threads, (coefficients, symbols, variances))
         to_fit = partial(self._fused.fit, scale=self._scale)
         return Output(plan.n_symbols, symbols, variances, coefficients, to_fit, energy)
 
@@ -236,7 +236,7 @@ class Passes:
             inputs = (samples, coefficients, noise, jobs.starts, jobs.numbers, self._tables, options, scratch)
             detect_ofdm(*inputs, symbols, variances, refitted, changes)
 
-        self._runner(work, Plan(0, 0, 0, [Jobs(0, slots, rows[slots], slots)]), n_threads)
+        self._runner(work, [Jobs(0, slots, rows[slots], slots)], n_threads)
 
     def _solve_exactly(
         self,
@@ -252,9 +252,7 @@ class Passes:
             slots = np.flatnonzero(kinds == kind)
             jobs.append(Jobs(kind, slots * samples.shape[-1], slots, slots * symbols.shape[-1]))
         taps = np.empty((len(rows), *self._fused.shape), samples.dtype)
-        self._fused(
-            _checks.read_only(samples), 1.0, Plan(0, 0, 0, jobs), n_threads, (taps, symbols, variances)
-        )
+        self._fused(_checks.read_only(samples), 1.0, jobs, n_threads, (taps, symbols, variances))
 
 
 def max_energy(dtype: np.dtype[Any]) -> float:
