@@ -41,8 +41,8 @@ class SubspaceTracker:
 
     The method is fast approximated power iteration (Badeau, David and Richard, 2005), which keeps the basis
     orthonormal. The result doesn't depend on the input's scale. Vectors of zeros leave the state as it is,
-    and one 60 dB above all that is remembered starts the memory again.
-    It is a stream, and leading axes are independent trackers.
+    and one 60 dB above all that is remembered starts the memory again. It is a stream, and leading axes
+    are independent trackers.
 
     Args:
         n_dims: The length of a vector.
@@ -108,7 +108,7 @@ class SubspaceTracker:
     def correlation(self) -> NDArray[np.complex128]:
         """(..., rank, rank): about the weighted sum of y y^H, for y = basis^H x.
 
-        Its eigenvectors put the basis in order of strength, and what its trace lacks of `energy` lies outside.
+        Its eigenvectors put the basis in order of strength. What its trace lacks of `energy` lies outside.
         """
         matrix = np.linalg.inv(self._state.inverses.mT) * self._state.energies[..., None, None]
         return (matrix + matrix.conj().mT) / 2
@@ -118,7 +118,7 @@ class SubspaceTracker:
         self._state, self._n_seen = self._start, 0
 
     def __call__(self, vectors: ArrayLike, *, workers: int | None = None) -> NDArray[Any]:
-        """Update with each row of `vectors` (..., n, n_dims), and return it projected on the updated basis."""
+        """Update with each row of `vectors` (..., n, n_dims), and return it projected on the new basis."""
         n, rank, n_threads = self._n_dims, self._rank, _workers.count(workers)
         # NaN and Inf always reach the kernel's result, so they are looked for only if that fails.
         values = _checks.complex_array("vectors", vectors, self._dtype, finite=False)

@@ -94,7 +94,7 @@ def _choose_rank(
     noise = max(outside, least) / (n - max_rank)
     if settings.is_guarded and scalars[NOISE] > 0:
         # The sum never loses what the first, poor bases missed, which at high SNR exceeds the noise.
-        noise = min(noise, max(scalars[NOISE] / unit, least / n))
+        noise = min(noise, max(scalars[NOISE] / unit, 1e-4 * least / n))
     rank = 0
     for k in range(max_rank):
         keep_rolled()
@@ -114,17 +114,20 @@ def _guard(scalars: Pointer, sizes: Any, is_fixed: bool, noise: float, energies:
     scalars[COUNT] += n_links
     settled = scalars[COUNT] - min(n, 2 * max_rank)  # the vectors since the basis became good enough
     is_warm, allowed = settled > min(n, 2 * max_rank), 2.5 * n_links * (n - rank) * noise
-    if is_warm and (misfit > allowed or missed > 4 * noise):
-        scalars[MISFITS] += 1
-        if scalars[MISFITS] >= 3:
-            scalars[ENERGY] = 0
-    elif settled > 0:
+    is_lost = is_warm and (misfit > allowed or missed > 4 * noise)
+    if settled > 0 and not is_lost:
         share = 1 / min(np.ceil(settled / n_links), 32.0)
-        scalars[MISFITS] = 0
         scalars[NOISE] += (missed - scalars[NOISE]) * share
         scalars[WEAKEST] += (weakest - scalars[WEAKEST]) * share
-    # If even the last column catches more than noise, there may be more modes that are not tracked.
-    return is_warm and error <= allowed and (is_fixed or scalars[WEAKEST] < 1.7 * scalars[NOISE])
+    # If even the last column holds more than noise, there may be modes that are not tracked. Its mode is
+    # set against the largest that noise alone gives, and against the start and round-off.
+    edge = 2 * (1 + np.sqrt(n / scalars[WEIGHT])) ** 2 * noise * scalars[WEIGHT] / scalars[ENERGY]
+    is_strong = scalars[WEAKEST] > 1.7 * scalars[NOISE] or scalars[MODES + max_rank - 1] > max(edge, 1e-5)
+    is_full = is_warm and is_strong and not is_fixed
+    scalars[MISFITS] = scalars[MISFITS] + 1 if is_lost or is_full else 0
+    if scalars[MISFITS] >= 3:
+        scalars[ENERGY] = 0
+    return is_warm and error <= allowed and not is_full
 
 
 @kernel

@@ -121,7 +121,7 @@ def track_subspace(
     scratch: tuple[NDArray[Any], NDArray[Any]],
     out: NDArray[Any],
 ) -> bool:
-    """Update each tracker with its rows of `vectors` (n_trackers, n_steps, n), and project each row into `out`.
+    """Update each tracker with its rows of `vectors` (n_trackers, n_steps, n), and project them into `out`.
 
     The state is the columns of W, `bases` (n_trackers, rank, n); those of E Z, `inverses`; and E. `n_seen`
     counts the steps before these. Returns whether all stayed finite.

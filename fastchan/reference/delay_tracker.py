@@ -55,14 +55,16 @@ def track_delays(
                 count, allowed = count + n_links, 2.5 * n_links * (n - rank) * noise
                 settled, is_warm = count - min(n, 2 * max_rank), count > min(2 * n, 4 * max_rank)
                 misfit = np.sum(abs(y - q[:, :rank] @ z[:rank]) ** 2)
-                if is_warm and (misfit > allowed or missed > 4 * noise):
-                    n_misfits += 1
-                    energy *= n_misfits < 3
-                elif settled > 0:
-                    n_misfits, share = 0, 1 / min(np.ceil(settled / n_links), 32)
+                is_lost = is_warm and (misfit > allowed or missed > 4 * noise)
+                if settled > 0 and not is_lost:
+                    share = 1 / min(np.ceil(settled / n_links), 32)
                     recent, last = recent + (missed - recent) * share, last + (weakest - last) * share
-                fits = np.sum(abs(y - estimate) ** 2) <= allowed
-                is_trusted = is_warm and fits and (fixed_rank > 0 or last < 1.7 * recent)
+                edge = 2 * (1 + np.sqrt(n / weight)) ** 2 * noise * weight
+                is_strong = last > 1.7 * recent or modes[-1] > max(edge, 1e-5 * energy)
+                is_full = is_warm and is_strong and not fixed_rank
+                n_misfits = n_misfits + 1 if is_lost or is_full else 0
+                energy *= n_misfits < 3
+                is_trusted = is_warm and np.sum(abs(y - estimate) ** 2) <= allowed and not is_full
             noise_vars[t, symbol] = noise
             if is_trusted:
                 out[t, :, symbol], ranks[t, symbol] = estimate.T, rank

@@ -50,7 +50,7 @@ def interpolation_mse(
     >>> estimator = PolynomialInterpolator(k[::4] / 1024, k / 1024, n_points=2)
     >>> error = interpolation_mse(estimator, Profile([0, 14, 36], [0, -4, -8]), noise_var=1e-3)
     >>> print(f"{error.noise_gain:.3f} {error.shift:.0f} {error.nmse_db:.1f}")
-    0.583 14 -31.2
+    0.583 12 -31.1
     """
     if not isinstance(estimator, PolynomialInterpolator | WimaxEstimator):
         raise TypeError(

@@ -1,4 +1,4 @@
-"""What projection on the delay subspace can gain, and how an interpolator's error splits (Simeone et al., 2004)."""
+"""What the delay subspace can gain, and how an interpolator's error splits (Simeone et al., 2004)."""
 
 import math
 from dataclasses import dataclass

@@ -10,7 +10,7 @@ from ._case import Case, frozen, gaussian
 def _make(
     rng: np.random.Generator, dtype: np.dtype, shape: tuple[int, ...], max_rank: int, form: str
 ) -> dict[str, Any]:
-    """Two paths, and for the guards three misfits. The trackers are under way: a start magnifies round-off."""
+    """Two paths, and three misfits for the guards. Trackers are under way: a start magnifies round-off."""
     n_trackers, n_links, n_symbols, n = shape
     gains = gaussian(rng, (*shape[:-1], 2), dtype) @ gaussian(rng, (n_trackers, 1, 2, n), dtype)
     gains += gaussian(rng, shape, dtype) / 4

@@ -56,7 +56,8 @@ class DelaySubspace:
 
     While the paths keep their delays, the pilots' gains stay in a subspace of as many dimensions as there are
     paths. It is spanned by the leading eigenvectors of the gains' sample covariance, and their number is
-    chosen by minimum description length (Wax and Kailath, 1985). Silence gives a rank of 0.
+    chosen by minimum description length (Wax and Kailath, 1985). Silence gives a rank of 0. With too few
+    symbols to tell noise from paths, their whole span is kept.
 
     Args:
         gains: (..., n_symbols, n_pilots), received / sent at the pilots. Leading axes are fitted apart.
@@ -107,6 +108,8 @@ class DelaySubspace:
         noise = np.maximum(
             rest / np.maximum((n_pilots - ranks) * (n_rows - ranks), 1), least[..., 0] / n_rows
         )
+        if rank is None and n_rows < n_pilots:  # the block may be too short to show every path
+            ranks = np.where(ranks >= size - 3, size, ranks)
         self._keep(basis, energies / n_rows - noise[..., None], ranks, noise, scale)
 
     @classmethod
@@ -224,7 +227,7 @@ class DelaySubspace:
             powers[group, :count] = (abs(mixing) ** 2 @ self._powers[group][:, :count, None])[..., 0]
         roots = np.sqrt(powers)[..., None, :]
         steering = np.exp(-2j * np.pi * pilots[:, None] * delays[..., None, :]) * roots
-        gram = steering.mT @ steering.conj() + self._noise[..., None, None] * np.eye(delays.shape[-1])
+        gram = steering.mT @ steering.conj() + self._noise[..., None, None] * np.eye(self._basis.shape[-1])
         return DelayPaths(
             delays=delays,
             powers=powers * self._scale[..., None] ** 2,

@@ -105,15 +105,26 @@ class ShiftSearch:
     def choose(self, shifts: Array, costs: Array, noise_var: Any, gains: ErrorGains) -> tuple[Array, Array]:
         """The size with the least predicted error, by (39) and (49), as an index; and its shift.
 
-        Without `noise_var`, (..., 1) at the scale of the costs, the least of them is put down to noise.
+        `noise_var` is (..., 1), at the scale of the costs. By default it is the most that they allow.
         """
         if len(self.sizes) == 1:
             return np.zeros(shifts.shape[:-1], np.int64), shifts[..., 0]
         if noise_var is None:
-            noise_var = np.maximum(costs / self._noise_costs, 0).min(axis=-1, keepdims=True)
+            noise_var = self._most_noise(costs)[..., None]
         errors = gains.noise * noise_var + gains.model * np.maximum(costs - self._noise_costs * noise_var, 0)
         choices = errors.argmin(axis=-1)
         return choices, np.take_along_axis(shifts, choices[..., None], axis=-1)[..., 0]
+
+    def _most_noise(self, costs: Array) -> Array:
+        """Less the noise, the costs are moments of the delay spectrum: at least 0, and with c3^2 <= c2 c4."""
+        most = (costs / self._noise_costs).min(axis=-1)
+        if len(self.sizes) == 3:
+            c2, c3, c4 = costs[..., 0], costs[..., 1], costs[..., 2]
+            middle = 70 * c2 + 6 * c4 - 40 * c3  # (c3 - 20 v)^2 = (c2 - 6 v) (c4 - 70 v), solved for v
+            most = np.minimum(
+                most, (middle - np.sqrt(np.maximum(middle**2 - 80 * (c2 * c4 - c3**2), 0))) / 40
+            )
+        return np.maximum(most, 0)
 
 
 def at_unit_scale(noise_var: float | None, scales: Array) -> Array | None:

@@ -1,0 +1,293 @@
+"""Simeone et al. (2004): gains over least squares beside those of a dense study, and the trackers' speed.
+
+Run `benchmarks/run simeone`, or name some of its parts: `benchmarks/run simeone paper steps trackers guards
+beyond band speed`. The expected figures come from a separate NumPy implementation, with its own draws.
+"""
+
+import sys
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import fastchan as fc
+from benchmarks.suite.cases._case import gaussian
+from benchmarks.targets import Scorecard
+from benchmarks.timing import best_times
+from fastchan.estimate import DelaySubspace, DelayTracker, WienerInterpolator
+from fastchan.theory import subspace_bound_db
+
+Array = NDArray[Any]
+
+#: Delays are in samples, and so frequencies are in cycles a sample.
+PILOTS, CARRIERS = np.arange(-56, 57, 8) / 128, np.arange(-60, 60) / 128
+PERIOD = 180e-6
+LATE = slice(90, 100)
+#: Table II as the paper sets it.
+PAPER = {"threshold": 1.0, "guarded": False}
+
+
+class Trials:
+    """Four Jakes paths with exponential delays, and least-squares gains at the pilots."""
+
+    def __init__(
+        self,
+        n_trials: int,
+        doppler: float,
+        snr: float,
+        n_symbols: int = 100,
+        longest: float = np.inf,
+        seed: int = 0,
+    ) -> None:
+        rng, self.noise_var = np.random.default_rng(seed), 10 ** (-snr / 10)
+        # A few long delays matter, so each path draws one from each of n_trials equally likely ranges.
+        shares = (
+            rng.permuted(np.tile(np.arange(n_trials), (4, 1)), axis=1).T + rng.random((n_trials, 4))
+        ) / n_trials
+        self.delays = -3.52 * np.log1p(shares * np.expm1(-longest / 3.52))
+        profile = fc.Profile([0] * 4, [0] * 4)
+        channel = fc.FadingChannel(
+            profile, doppler=doppler, sample_rate=1 / PERIOD, batch_shape=n_trials, rng=rng
+        )
+        self.paths = channel.path_gains(n_symbols)
+        self.exact = self.paths @ self.turns(PILOTS)
+        self.gains = self.exact + np.sqrt(self.noise_var) * gaussian(rng, self.exact.shape, complex)
+
+    def turns(self, frequencies: Array) -> Array:
+        return np.exp(-2j * np.pi * self.delays[..., None] * frequencies)
+
+    def gain(self, estimate: Array, symbols: Any = LATE) -> float:
+        return float(10 * np.log10(self.noise_var / np.mean(abs(estimate - self.exact)[:, symbols] ** 2)))
+
+    def tracked(self, **options: Any) -> Any:
+        return DelayTracker(15, **options)(self.gains)
+
+
+def check(
+    card: Scorecard, name: str, measured: Any, expected: Any, tolerance: float, form: str = ".2f"
+) -> None:
+    pairs = zip(measured, expected, strict=True)
+    card.row(name, measured, expected, [abs(a - b) <= (tolerance if b >= 0 else 0.5) for a, b in pairs], form)
+
+
+def paper(card: Scorecard) -> None:
+    expected = {
+        "ST": (4.59, 4.81),
+        "ST, mean rank": (4.2, 4.1),
+        "SAT": (6.76, 4.75),
+        "ST at n = 21-30": (3.44, 3.51),
+        "SAT at n = 21-30": (4.84, 3.51),
+        "batch, MDL": (5.60, 5.56),
+        "batch, rank 4": (4.83, 4.89),
+        "batch, rank 4, 40 dB": (5.27, 5.27),
+        "bound, M = 100": (5.29, 5.29),
+        "bound, limit": (5.74, 5.74),
+    }
+    columns = []
+    for doppler in (200, 500):
+        trials, quiet, whole = Trials(2000, doppler, 5), Trials(500, doppler, 40), slice(None)
+        st, sat = trials.tracked(**PAPER), trials.tracked(step=0.6, **PAPER)
+        columns.append(
+            [trials.gain(st.gains), st.rank[:, LATE].mean(), trials.gain(sat.gains)]
+            + [trials.gain(track.gains, slice(20, 30)) for track in (st, sat)]
+            + [
+                t.gain(DelaySubspace(t.gains, rank=r).project(t.gains), whole)
+                for t, r in [(trials, None), (trials, 4), (quiet, 4)]
+            ]
+            + [subspace_bound_db(15, 4, 100), subspace_bound_db(15, 4)]
+        )
+    card.heading("The paper's settings: gain in dB at 5 dB", ["200 Hz", "500 Hz"], 15)
+    for (name, figures), measured in zip(expected.items(), np.transpose(columns), strict=True):
+        check(card, name, measured, figures, 0.2)
+
+
+def steps(card: Scorecard) -> None:
+    expected = {
+        (5, 200): (5.6, 7.1, 6.5, 5.3),
+        (5, 500): (1.6, 5.0, 6.4, 5.5),
+        (20, 200): (-7.1, -1.0, 4.2, 5.1),
+        (20, 500): (-12.8, -7.4, -0.4, 5.3),
+    }
+    card.heading("SAT with threshold 1.5, by step", (0.4, 0.6, 0.8, 1), 15)
+    for (snr, doppler), figures in expected.items():
+        trials = Trials(1000, doppler, snr)
+        gains = [trials.gain(trials.tracked(step=step, guarded=False).gains) for step in (0.4, 0.6, 0.8, 1)]
+        check(card, f"{snr} dB, {doppler} Hz", gains, figures, 0.3, ".1f")
+
+
+def ranked(trials: Trials, threshold: float = 1.5) -> Array:
+    """SubspaceTracker with 8 columns, of whose modes those above the noise are kept."""
+    tracker, estimate = fc.SubspaceTracker(15, 8, 0.999), np.zeros_like(trials.gains)
+    tracker(trials.gains[:, : LATE.start])
+    for n in range(LATE.start, LATE.stop):
+        tracker(trials.gains[:, n : n + 1])
+        energies, turn = np.linalg.eigh(tracker.correlation)
+        noise = (tracker.energy - energies.sum(axis=1)) / (15 - 8)
+        kept = tracker.basis @ (turn * (energies > threshold * noise[:, None])[:, None])
+        estimate[:, n : n + 1] = trials.gains[:, n : n + 1] @ kept.conj() @ kept.mT
+    return estimate
+
+
+def trackers(card: Scorecard) -> None:
+    both = [Trials(1000, 200, snr) for snr in (5, 20)]
+    card.heading("Table II and FAPI", ["5 dB", "20 dB"], 15)
+    for name, run, figures in [
+        ("Table II, rank 4", lambda t: t.tracked(rank=4, max_rank=4, guarded=False).gains, (4.64, 5.04)),
+        ("SubspaceTracker, rank 4", lambda t: fc.SubspaceTracker(15, 4, 0.999)(t.gains), (4.62, 5.02)),
+        ("Table II, up to 8", lambda t: t.tracked(guarded=False).gains, (5.19, 5.14)),
+        ("SubspaceTracker, up to 8", ranked, (5.19, 5.16)),
+        ("SubspaceTracker, all 8", lambda t: fc.SubspaceTracker(15, 8, 0.999)(t.gains), (2.1, 2.2)),
+    ]:
+        check(card, name, [trials.gain(run(trials)) for trials in both], figures, 0.3)
+
+
+def changed(n_trials: int, snr: float) -> Trials:
+    """The channel is replaced after symbol 500."""
+    trials, later = Trials(n_trials, 200, snr, 500), Trials(n_trials, 200, snr, seed=1)
+    trials.exact, trials.gains = (
+        np.hstack([trials.exact, later.exact]),
+        np.hstack([trials.gains, later.gains]),
+    )
+    return trials
+
+
+SPANS = [(0, 10), (10, 30), (30, 50), (90, 100), (400, 500), (500, 510), (510, 550), (550, 600)]
+
+
+def guards(card: Scorecard) -> None:
+    card.heading("Gain by symbol; new delays after 500", [f"{a + 1}-{b}" for a, b in SPANS], 7)
+    for snr in (5, 20, 40, 60):
+        trials = changed(100, snr)
+        for name, is_guarded in (("unguarded", False), ("default", True)):
+            estimate = trials.tracked(guarded=is_guarded).gains
+            gains = [trials.gain(estimate, slice(*span)) for span in SPANS]
+            print(f"{f'{snr} dB, {name}':34}" + "".join(f"{gain:7.1f} " for gain in gains))
+    trials = Trials(1000, 200, 5, 25)
+    others = [Trials(1000, 200, 5, 25, seed=seed) for seed in range(1, 5)]
+    exact = np.stack([other.paths @ trials.turns(PILOTS) for other in others], axis=1)
+    gains = exact + np.stack([other.gains - other.exact for other in others], axis=1)
+    errors = [
+        np.mean(abs(DelaySubspace(gains, rank=4, n_rx=n).project(gains) - exact) ** 2) for n in (4, None)
+    ]
+    card.heading("Four antennas: batch, M = 25, rank 4", ["shared", "separate"], 15)
+    check(card, "gain", 10 * np.log10(trials.noise_var / np.array(errors)), (4.9, 3.1), 0.2)
+
+
+def smoothed(trials: Trials, name: str, doppler: float) -> float:
+    """The gain at symbols 92 and 100, each from the symbols up to it."""
+    estimate = np.zeros_like(trials.gains)
+    for n in (92, 100):
+        past, turns = trials.gains[:, :n], trials.turns(PILOTS)
+        if name == "true statistics":
+            subspace = DelaySubspace.from_covariance(turns.mT @ turns.conj() / 4, trials.noise_var)
+        else:
+            subspace = DelaySubspace(past, rank=4 if "4" in name else None, forward_backward=name != "sample")
+        if name.startswith("ESPRIT"):
+            subspace = DelaySubspace.from_covariance(subspace.paths(PILOTS).covariance, subspace.noise_var)
+        known = doppler * PERIOD if name == "true statistics" else None
+        estimate[:, n - 1] = subspace.smooth(past, doppler=known)[:, -1]
+    return trials.gain(estimate, [91, 99])
+
+
+def beyond(card: Scorecard) -> None:
+    both = {doppler: Trials(2000, doppler, 5) for doppler in (200, 500)}
+    card.heading("A Wiener filter for each mode, by covariance", ["200 Hz", "500 Hz"], 15)
+    for name, figures in {
+        "sample": (8.1, 7.4),
+        "forward-backward": (9.2, 7.9),
+        "ESPRIT, MDL": (9.6, 8.3),
+        "ESPRIT, rank 4": (10.0, 8.4),
+        "true statistics": (10.8, 8.8),
+    }.items():
+        check(card, name, [smoothed(trials, name, doppler) for doppler, trials in both.items()], figures, 0.2)
+
+
+def band_nmse(trials: Trials) -> list[float]:
+    """On all carriers at symbol 100."""
+    last, wanted = trials.gains[:, -1:], trials.paths[:, -1:] @ trials.turns(CARRIERS)
+    cleaned, wiener = DelaySubspace(trials.gains).project(last), partial(WienerInterpolator, PILOTS, CARRIERS)
+    fitted = DelaySubspace(trials.gains, forward_backward=True)
+    paths = fitted.paths(PILOTS)
+    filtered = DelaySubspace.from_covariance(paths.covariance, fitted.noise_var).smooth(trials.gains)
+    responses = [
+        wiener((0, 16))(last),
+        wiener((0, 16))(cleaned),
+        wiener((-2, 14))(cleaned),
+        wiener((0, 12), noise_var=trials.noise_var / 4)(cleaned),
+        paths.interpolate(filtered[:, -1:], CARRIERS),
+    ]
+    return [10 * np.log10(np.mean(abs(response - wanted) ** 2)) for response in responses]
+
+
+def band(card: Scorecard) -> None:
+    expected = {
+        "LS, robust": [-4.1, -10.5, -11.0, -4.3, -11.5, -12.0],
+        "batch, robust": [-7.8, -10.9, -11.0, -8.3, -11.9, -12.1],
+        "batch, window [-2, 14]": [-8.7, -13.3, -13.6, -9.8, -18.2, -19.1],
+        "batch, window [0, 12], noise term": [-9.0, -12.7, -9.9, -10.5, -24.0, -30.9],
+        "ESPRIT and Wiener": [-12.4, -15.8, -16.0, -14.8, -27.9, -36.7],
+    }
+    for first, longest in ((0, np.inf), (3, 12)):
+        card.heading(f"NMSE in dB on all carriers, delays under {longest}", ["5 dB", "20 dB", "30 dB"], 15)
+        columns = [band_nmse(Trials(4000, 200, snr, longest=longest)) for snr in (5, 20, 30)]
+        for (name, figures), measured in zip(expected.items(), np.transpose(columns), strict=True):
+            card.near(name, measured, figures[first : first + 3], 1.0, ".1f")
+
+
+def numpy_past(vectors: Array, rank: int, forgetting: float) -> Array:
+    """Projection approximation (Yang, 1995). It neither keeps its basis orthonormal nor projects on it."""
+    w, p = np.eye(vectors.shape[1], rank, dtype=vectors.dtype), np.eye(rank, dtype=vectors.dtype)
+    for x in vectors:
+        y = x @ w.conj()
+        h = p @ y
+        g = h / (forgetting + np.vdot(y, h).real)
+        p -= g[:, None] * h.conj()
+        p /= forgetting
+        w += (x - w @ y)[:, None] * g.conj()
+    return w
+
+
+def speed(card: Scorecard) -> None:
+    rng = np.random.default_rng(0)
+    print("\nRank 8, nanoseconds a vector:     in a long call, one a call, NumPy PAST, ratio")
+    for dtype, n, target in [
+        ("complex64", 64, 25),
+        ("complex64", 256, 12),
+        ("complex128", 64, 0),
+        ("complex128", 256, 0),
+    ]:
+        span = gaussian(rng, (8, n), dtype)
+        x = gaussian(rng, (1000, 8), dtype) @ span + 0.3 * gaussian(rng, (1000, n), dtype)
+        tracker = fc.SubspaceTracker(n, 8, 0.99, dtype=dtype)
+        tracker(x)
+        for basis in (tracker.basis, np.linalg.qr(numpy_past(x[:200], 8, 0.99)).Q):
+            assert np.linalg.norm(span @ basis.conj()) > 0.98 * np.linalg.norm(span)
+        calls = {
+            "all": partial(tracker, x),
+            "one": partial(tracker, x[:1]),
+            "peer": partial(numpy_past, x[:100], 8, 0.99),
+        }
+        times = best_times(calls, 3)
+        ours, theirs = times["all"] / 1000, times["peer"] / 100
+        is_missed = theirs / ours < target
+        note = f" (target {target}x){'!' * is_missed}" if target else ""
+        card.n_figures, card.n_misses = card.n_figures + (target > 0), card.n_misses + is_missed
+        print(
+            f"{f'SubspaceTracker, {n}, {dtype}':34}{ours * 1e9:14.0f}{times['one'] * 1e9:12.0f}"
+            f"{theirs * 1e9:12.0f}{theirs / ours:6.1f}x{note}"
+        )
+    for dtype in ("complex64", "complex128"):
+        gains, delay_tracker = Trials(1, 200, 10, 1000).gains[0].astype(dtype), DelayTracker(15, dtype=dtype)
+        times = best_times(
+            {"all": partial(delay_tracker, gains), "one": partial(delay_tracker, gains[:1])}, 1
+        )
+        print(f"{f'DelayTracker, 15, {dtype}':34}{times['all'] * 1e6:14.0f}{times['one'] * 1e9:12.0f}")
+
+
+if __name__ == "__main__":
+    scorecard = Scorecard()
+    for part in (paper, steps, trackers, guards, beyond, band, speed):
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            part(scorecard)
+    scorecard.finish()
