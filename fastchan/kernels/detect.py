@@ -65,6 +65,7 @@ class PassOptions(NamedTuple):
     n_functions: int  # how many of the time basis matter to the solver
     max_iterations: int
     caution: float  # the factor on the last pass's variances, whose errors have heavy tails
+    soaked: float  # the share of the power in doubt that is added to the measured noise
     tolerance: float  # stop when the error that is left has this many times the energy of one noise sample
 
 
@@ -246,8 +247,8 @@ def _equalize(tables: DetectTables, options: PassOptions, w: _Work, n_rx: int, n
         responses = w.responses + antenna * n_basis * n_bins
         add_matched(tables.ici, responses, options.n_functions, w.error, w.residual, w.buffer)
     if options.has_decisions:
-        # What is left shows the channel's error too. Soft decisions have soaked up a part of it.
-        noise = maximum(noise, mul_add(0.25, unsure, energy) * (1 / (n_rx * n_fft)))
+        # What is left shows the channel's error too.
+        noise = maximum(noise, mul_add(options.soaked, unsure, energy) * (1 / (n_rx * n_fft)))
     v = maximum(mul_add(power, tables.round_off / n_bins, noise), tables.round_off**2)
     for k in range(n_bins):
         w.scales[k] = 1 / (w.scales[k] + v)

@@ -16,11 +16,11 @@ from numpy.typing import NDArray
 from fastchan import _checks
 from fastchan.estimate.bem import BemFit, PilotStage
 from fastchan.estimate.sliding import RefitSmoother, Tape
-from fastchan.kernels.detect import DetectTables, PassOptions, detect_ofdm, detect_scratch
-from fastchan.kernels.ici import IciTables
+from fastchan.kernels.detect import detect_ofdm, detect_scratch
 from fastchan.modem.constellation import Constellation
 from fastchan.modem.schedule import Jobs, Plan, Runner
-from fastchan.receivers.fused import FusedPass, probe_count
+from fastchan.receivers.detector import detector_tables, pass_options
+from fastchan.receivers.fused import FusedPass
 
 #: The symbols, over all links, that go through the passes together: enough to fill the lanes.
 _SLICE = 128
@@ -88,30 +88,11 @@ class Passes:
         # Random data leave n unknowns on m cells only nearly orthogonal: the curvature reaches
         # (1 + sqrt(n / m))^2 times its mean, and whole steps diverge. A window of symbols averages that out.
         damping = 1 if is_windowed else 1 + 3 * self._smoother.n_unknowns / len(prior.bins)
-        self._tables = _tables(stage, constellation, damping)
+        self._tables = detector_tables(stage, constellation, damping)
         self._is_data = prior.frame.data_mask[:, prior.bins]
         self._runner = Runner(detect_scratch(self._tables, n_rx), stage.dtype)
-        # Within the iterations, functions far below the error of the pilots' estimate make no difference.
-        n_functions = max(1, int(np.sum(prior.time_powers > 0.1 * (prior.noise_var + stage.error))))
-        # Where H is nearly singular, errors come in bursts that the variances miss, and wrong neighbours
-        # confirm each other. Doubting decisions more breaks that, and costs little while the points lie
-        # many deviations apart. The factor is empirical, and BER is flat within a third of it either way.
         spacing = float(np.diff(self._tables.levels)[0])
-        # Its floor keeps the LLRs calibrated at low SNR. Kept high past the third pass, it diverges.
-        least = 1 + math.sqrt(interference)
-        caution = float(np.clip(0.28 * spacing / math.sqrt(prior.noise_var + stage.error), least, 16))
-        self._options = [
-            PassOptions(
-                has_decisions=index > 0,
-                equalizes=index > 0 or self._fused is None,
-                refits=index < n_passes - 1,
-                n_functions=n_functions,
-                max_iterations=min(n_iterations, 6) if index else n_iterations,
-                caution=caution if index < 3 else min(caution, 4.0),
-                tolerance=0.1 if index else 5.0,
-            )
-            for index in range(n_passes)
-        ]
+        self._options = pass_options(stage, n_passes, n_iterations, spacing, is_fused=self._fused is not None)
         self._settled = 0.01 * spacing**2
 
     def __call__(
@@ -267,30 +248,3 @@ def _rescale(bodies: NDArray[Any], scale: float) -> float:
         if scale != 1:
             floats *= scale
         return float(np.einsum("i,i", floats, floats))
-
-
-def _tables(stage: PilotStage, constellation: Constellation | None, damping: float) -> DetectTables:
-    prior, frame, dtype, real = stage.prior, stage.prior.frame, stage.dtype, _checks.real_dtype(stage.dtype)
-    n_fft, modes, n_probes = frame.n_fft, prior.delay_basis, probe_count(stage)
-    # A symbol with more power than the pattern's mean would overshoot with a whole step.
-    loads, kinds = np.unique(prior.loads.round(9), axis=0, return_inverse=True)
-    peaks = np.array([np.linalg.eigvalsh(modes.conj().T @ (load[:, None] * modes))[-1] for load in loads])
-    points = (constellation or Constellation("qpsk")).points
-    return DetectTables(
-        IciTables(
-            prior.bins.astype(np.int64),
-            np.exp(-2j * np.pi * np.arange(n_fft) / n_fft).astype(dtype),
-            (prior.time_basis.T / np.sqrt(n_fft)).astype(real, order="C"),
-        ),
-        probes=prior.time_basis[(2 * np.arange(n_probes) + 1) * n_fft // (2 * n_probes)].astype(
-            real, order="C"
-        ),
-        synthesis=modes.astype(dtype, order="C"),
-        analysis=modes.conj().T.astype(dtype, order="C"),
-        pilots=frame.pilots[:, prior.bins].astype(dtype, order="C"),
-        data_mask=frame.data_mask[:, prior.bins].astype(real, order="C"),
-        steps=(1 / (damping * np.maximum(peaks, 1)))[kinds.ravel()].astype(real),
-        levels=np.unique(points.real).astype(real),
-        is_diagonal=len(points) == 2,
-        round_off=16 * float(np.finfo(dtype).eps),
-    )

@@ -16,8 +16,8 @@ class ReceiverResult:
     Attributes:
         symbols: (..., n_cells), unbiased, in the order of the data given to `modulate`.
         error_var: The same shape: the variance of each one's noise, interference and channel error.
-        first_symbol: The number of the first OFDM symbol here. The stream's first is its `start_symbol`.
-        n_symbols: How many OFDM symbols there are.
+        first_symbol: The number in the stream of the first OFDM symbol, or single-carrier block, here.
+        n_symbols: How many of those there are.
     """
 
     def __init__(
@@ -45,7 +45,7 @@ class ReceiverResult:
 
     @cached_property
     def channel(self) -> NDArray[Any]:
-        """(..., n_symbols, n_fft, n_taps): the estimated taps at each sample after the prefix."""
+        """The estimated taps. For OFDM, (..., n_symbols, n_fft, n_taps): at each sample after the prefix."""
         return self._make_channel()
 
     def __repr__(self) -> str:

@@ -63,7 +63,7 @@ def detect_ofdm(
         if options.equalizes:
             gains, v = np.sum(np.abs(responses) ** 2, axis=(0, 1)), noise_var[slot]
             if options.has_decisions:
-                v = max(v, (np.sum(np.abs(r - h @ s) ** 2) + 0.25 * p @ gains) / r.size)
+                v = max(v, (np.sum(np.abs(r - h @ s) ** 2) + options.soaked * p @ gains) / r.size)
             v = max(v + tables.round_off * gains.mean(), tables.round_off**2)
             matrix = rough.conj().T @ rough * p + v * np.eye(len(bins))
             x = _conjugate_gradients(matrix, rough.conj().T @ (r - h @ s), p, 1 / (p * gains + v), v, options)

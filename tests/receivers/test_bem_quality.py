@@ -170,3 +170,12 @@ def test_a_large_design_needs_no_square_matrix():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 4096**2 * 8
+
+
+@pytest.mark.parametrize(("doppler", "snr_db"), [(1.0, 40), (0.2, 30)])
+def test_many_passes_do_not_feed_on_their_own_doubt_in_flat_fading(doppler, snr_db):
+    link = Link(
+        Link.tang(1).frame, flat(1, 256.0), 500, doppler=doppler, snr_db=snr_db, constellation="16qam"
+    )
+    two, eight = (link.ber(link.receive(n_passes=n, dtype="F")) for n in (2, 8))
+    assert eight <= two + 1e-3

@@ -66,7 +66,7 @@ def _make(
         "slots": slots,
         "rows": rows[slots],
         "tables": tables,
-        "options": PassOptions(*_PASSES[stage], 2, 4, 1.5, 1.0),
+        "options": PassOptions(*_PASSES[stage], 2, 4, 1.5, 0.25, 1.0),
         "scratch": poisoned_scratch(detect_scratch(tables, n_rx), dtype),
         "symbols": (sent + 2 * sigma * gaussian(rng, sent.shape, complex)).astype(dtype),
         "variances": np.full(sent.shape, 4 * sigma**2, real),
