@@ -1,11 +1,15 @@
 """Simulate, estimate and equalize radio channels that change while a signal crosses them."""
 
 from fastchan._checks import SetupWarning
+from fastchan._warmup import warmup
 from fastchan.channel import ClusterChannel, FadingChannel, Profile, add_noise, max_doppler
 from fastchan.equalize.mmse import MmseEqualizer
 from fastchan.equalize.result import EqualizerResult
 from fastchan.estimate.bem import BemEstimator, BemFit
 from fastchan.estimate.grid import GridFit, estimate_grid
+from fastchan.estimate.live.estimator import GridEstimator
+from fastchan.estimate.live.result import GridEstimate
+from fastchan.estimate.live.tracker import GridTracker
 from fastchan.estimate.rls import Rls
 from fastchan.estimate.subspace import SubspaceTracker
 from fastchan.modem.constellation import Constellation
@@ -14,6 +18,7 @@ from fastchan.modem.ksp import KspFrame
 from fastchan.modem.ofdm import OfdmFrame
 from fastchan.receivers.bem import BemReceiver, OfdmResult
 from fastchan.receivers.ici_free import IciFreeReceiver
+from fastchan.receivers.one_tap import equalize_grid
 from fastchan.receivers.padded import KspReceiver
 from fastchan.receivers.result import ReceiverResult
 
@@ -27,7 +32,10 @@ __all__ = [
     "Constellation",
     "EqualizerResult",
     "FadingChannel",
+    "GridEstimate",
+    "GridEstimator",
     "GridFit",
+    "GridTracker",
     "IciFreeFrame",
     "IciFreeReceiver",
     "KspFrame",
@@ -41,6 +49,8 @@ __all__ = [
     "SetupWarning",
     "SubspaceTracker",
     "add_noise",
+    "equalize_grid",
     "estimate_grid",
     "max_doppler",
+    "warmup",
 ]

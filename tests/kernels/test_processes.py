@@ -139,3 +139,18 @@ with multiprocessing.get_context("fork").Pool(4) as pool:
     print(sum(pool.map(agrees, [10] * 4)))
 """
     assert python("-c", script, cwd=CHECKOUT, timeout=120, NUMBA_THREADING_LAYER=layer) == ["8", "4"]
+
+
+def test_warmup_compiles_every_kernel():
+    script = """
+import numba, fastchan
+from benchmarks.suite.cases import CASES
+fastchan.warmup()
+for dtype in ("complex128", "complex64"):
+    print(dtype)
+    for name, case in sorted(CASES.items()):
+        if tuple(map(numba.typeof, case.arguments(dtype, case.sizes[0]).values())) not in case.kernel.signatures:
+            print(name)
+"""
+    for_designs = ["data_covariance", "mean_data_covariance"]  # which are always in double precision
+    assert python("-c", script, cwd=CHECKOUT) == ["complex128", "complex64", *for_designs]

@@ -1,0 +1,97 @@
+"""Compiling every kernel ahead of time, by running each method once on a small job."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from fastchan import _checks
+from fastchan.channel import FadingChannel, Profile
+from fastchan.equalize import BandedEqualizer
+from fastchan.equalize.mmse import MmseEqualizer
+from fastchan.estimate import ClusterEstimator, DelayTracker, PolynomialInterpolator
+from fastchan.estimate.grid import estimate_grid
+from fastchan.estimate.rls import Rls
+from fastchan.estimate.subspace import SubspaceTracker
+from fastchan.modem import ConvolutionalCode
+from fastchan.modem.constellation import Constellation
+from fastchan.modem.ici_free import IciFreeFrame
+from fastchan.modem.ksp import KspFrame
+from fastchan.modem.ofdm import OfdmFrame
+from fastchan.receivers.bem import BemReceiver
+from fastchan.receivers.ici_free import IciFreeReceiver
+from fastchan.receivers.padded import KspReceiver
+from fastchan.theory import bem_bound_db
+
+Precision = np.dtype[Any]
+
+
+def warmup(dtype: DTypeLike | None = None) -> None:
+    """Compile every kernel, or load it from the cache, so that no later call waits for the compiler.
+
+    `dtype` is complex64 or complex128; by default both are done. With a cold cache, each takes about two
+    minutes. To be quicker, run the objects that you need once instead.
+    """
+    precisions = [np.complex64, np.complex128] if dtype is None else [dtype]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", _checks.SetupWarning)  # the samples are only noise
+        for precision in map(_checks.precision, precisions):
+            for run in (_channels, _ofdm, _single_carrier, _grids, _trackers):
+                run(precision)
+
+
+def _noise(dtype: Precision, *shape: int) -> Any:
+    return np.random.default_rng(0).standard_normal((*shape, 2)).view(complex)[..., 0].astype(dtype)
+
+
+def _channels(dtype: Precision) -> None:
+    for n_taps in (2, 512):  # applied directly, and by FFT
+        profile = Profile.exponential(n_taps, decay=100, sample_rate=1.0)
+        channel = FadingChannel(profile, doppler=1e-7, sample_rate=1.0, dtype=dtype, rng=0)
+        channel(_noise(dtype, 2**15))
+        channel.taps(1)
+
+
+def _ofdm(dtype: Precision) -> None:
+    samples, profile = _noise(dtype, 1024), Profile.exponential(2, decay=1, sample_rate=1.0)
+    frame = OfdmFrame.guarded_clusters(48, n_clusters=2, n_cp=4, sample_rate=1.0)
+    link: dict[str, Any] = {"noise_var": 0.01, "dtype": dtype}
+    BemReceiver(frame, profile, doppler=0.01, constellation="qpsk", **link)(samples)
+    trained = IciFreeFrame(64, pilot_spacing=8, n_cp=4, sample_rate=1.0)
+    receiver = IciFreeReceiver(trained, profile, doppler=1e-3, **link)
+    receiver(samples)
+    receiver.flush()
+    estimator = ClusterEstimator(frame, profile, doppler=0.01, method="blue", **link)
+    bem_bound_db(estimator, n_draws=1, rng=0)
+    for equalizer in (MmseEqualizer, BandedEqualizer):
+        equalizer(frame, n_taps=2, **link)(samples, estimator(samples).taps)
+
+
+def _single_carrier(dtype: Precision) -> None:
+    frame = KspFrame.with_default_pads(n_blocks=8, n_data=16, n_pad=8, sample_rate=1.0)
+    link: dict[str, Any] = {"n_taps": 3, "doppler": 1e-3, "noise_var": 0.01, "dtype": dtype}
+    methods: list[dict[str, Any]] = [
+        {"constellation": "qpsk", "n_passes": 2},
+        {"exact": True},
+        {"estimator": "ls"},
+        {"estimator": "adaptive", "equalizer": "frequency"},
+    ]
+    for method in methods:
+        KspReceiver(frame, **link, **method)(_noise(dtype, 400))
+    ConvolutionalCode().decode(Constellation("qpsk").llrs(_noise(dtype, 16), 1.0))
+
+
+def _grids(dtype: Precision) -> None:
+    times, frequencies = np.arange(16.0), np.arange(32.0)
+    grid, pilot_mask = 3 + _noise(dtype, 16, 32), (times[:, None] + frequencies) % 3 == 0
+    estimate_grid(grid, 1, pilot_mask, times=times, frequencies=frequencies)
+    PolynomialInterpolator(frequencies[::2], frequencies, dtype=dtype)(grid[:, ::2])
+
+
+def _trackers(dtype: Precision) -> None:
+    vectors = _noise(dtype, 4, 8)
+    SubspaceTracker(8, 2, dtype=dtype)(vectors)
+    DelayTracker(8, dtype=dtype)(vectors)
+    for values in (vectors, vectors.real):
+        Rls(8, forgetting=0.99, dtype=values.dtype)(values, values[:, 0])
