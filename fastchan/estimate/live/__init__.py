@@ -1,0 +1,1 @@
+"""Estimators for demodulated grids whose statistics are known: slot by slot, or symbol by symbol."""

@@ -1,0 +1,147 @@
+"""From a demodulated grid and its channel to symbols and LLRs."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fastchan import _checks, _workers
+from fastchan.estimate.grid import GridFit
+from fastchan.estimate.live.grids import shared_grids
+from fastchan.estimate.live.result import GridEstimate, compact_errors
+from fastchan.kernels.one_tap import combine_cells
+from fastchan.modem.constellation import Constellation
+from fastchan.receivers.result import ReceiverResult
+
+Array = NDArray[Any]
+
+#: For each precision, the smallest variance whose inverse square root it can hold.
+_LEAST_NOISE = {"f": 1e-76, "d": 1e-307}
+
+_named_constellation = functools.lru_cache(maxsize=16)(Constellation)
+
+
+def equalize_grid(
+    received: ArrayLike,
+    fit: GridFit | GridEstimate,
+    *,
+    data_mask: ArrayLike | None = None,
+    constellation: str | Constellation | None = None,
+    n_rx: int | None = None,
+    workers: int | None = None,
+) -> ReceiverResult:
+    """Equalize each cell with one tap, and combine antennas by maximum ratio.
+
+    With h the fit's response and v its `noise_var + error_var`, and sums over the antennas,
+
+        snr = sum(|h|^2 / v),  symbols = sum(conj(h) received / v) / snr,  error_var = 1 / snr.
+
+    The symbols are unbiased, and taken to have unit mean power. A dead cell gives 0 with an `error_var` of
+    1e12. A noise of 0 is taken as the response's round-off. NaN or Inf in any cell is a ValueError.
+
+    Args:
+        received: (..., n_symbols, n_subcarriers), or (..., n_rx, n_symbols, n_subcarriers), at any scale.
+            Single precision gives complex64, and all else complex128.
+        fit: For that same shape, from `estimate_grid`, a `GridEstimator` or a `GridTracker`.
+        data_mask: True on the cells to return, row by row; it broadcasts to one grid. By default, all.
+        constellation: Needed for `llrs` and `bits`.
+        n_rx: The length of the antenna axis, if there is one.
+        workers: The threads that share a batch, as in `scipy.fft`.
+
+    The result's `channel` is the fit's response, and its `first_symbol` is 0.
+
+    >>> response = np.array([[[2, 1j, 0]], [[1, 0, 0]]])  # two antennas, one symbol, three subcarriers
+    >>> result = equalize_grid(response * [1, -1, 1], GridEstimate(response, noise_var=0.1), n_rx=2)
+    >>> np.allclose(result.symbols, [1, -1, 0]), np.allclose(result.error_var, [0.02, 0.1, 1e12])
+    (True, True)
+    """
+    n_threads = _workers.count(workers)
+    if not isinstance(fit, GridEstimate | GridFit):
+        raise TypeError(f"fit must be a fastchan GridFit or GridEstimate, not {type(fit).__name__}")
+    if isinstance(constellation, str):
+        constellation = _named_constellation(constellation)
+    elif constellation is not None:
+        _checks.instance("constellation", constellation, Constellation)
+    # NaN and Inf always reach the kernel's result, so they are looked for only if that fails.
+    grids = _checks.complex_array("received", received, min_ndim=2, finite=False)
+    shape, dtype, real = grids.shape, grids.dtype, grids.real.dtype
+    batch = shape[:-2]
+    if n_rx is not None:
+        if batch[-1:] != (_checks.integer("n_rx", n_rx, at_least=1),):
+            raise ValueError(
+                f"received must be (..., {n_rx}, n_symbols, n_subcarriers) for n_rx, not {shape}"
+            )
+        batch = batch[:-1]
+    response = _checks.complex_array("fit.response", fit.response, dtype, min_ndim=0, finite=False)
+    if response.shape != shape:
+        raise ValueError(f"fit.response has shape {response.shape}, but received has {shape}")
+    given_errors = compact_errors(fit) if isinstance(fit, GridEstimate) else fit.error_var
+    errors, mask = _errors(given_errors, shape, real), _data_mask(data_mask, shape[-2:])
+    noise = _noise(fit.noise_var, shape[:-2])
+    symbols = np.empty((*batch, np.count_nonzero(mask)), dtype)
+    error_var = np.empty(symbols.shape, real)
+
+    def run(noise: Array) -> bool:
+        flat, n_links = (-1, *shape[-2:]), symbols.size // symbols.shape[-1]
+        inputs = grids.reshape(flat), response.reshape(flat), errors, (noise**-0.5).astype(real), mask
+        outputs = symbols.reshape(n_links, -1), error_var.reshape(n_links, -1)
+        return all(_workers.share(lambda *part: combine_cells(*inputs, *part, *outputs), n_links, n_threads))
+
+    least = _LEAST_NOISE[real.char]
+    if symbols.size and not (noise.min() >= least and run(noise)):
+        _checks.complex_array("received", received, dtype)
+        _checks.complex_array("fit.response", fit.response, dtype)
+        if (lowest := _checks.real_array("fit.error_var", given_errors, real, min_ndim=0).min()) < 0:
+            raise ValueError(f"fit.error_var must be at least 0, not {lowest:g}")
+        peaks = abs(response).reshape(len(noise), -1).max(axis=1).astype(float)
+        with np.errstate(over="ignore"):
+            round_off = np.where(peaks > 0, peaks * np.finfo(real).eps, 1) ** 2
+        if not (np.isfinite(round_off).all() and run(np.maximum(noise, np.maximum(round_off, least)))):
+            raise ValueError(f"received or fit.response is too large for {dtype}; scale both")
+    channel = functools.partial(np.asarray, fit.response)
+    return ReceiverResult(symbols, error_var, 0, shape[-2], constellation, channel)
+
+
+def _errors(values: Any, shape: tuple[int, ...], real: np.dtype[Any]) -> Array:
+    """As one grid for all, or one for each."""
+    array = _checks.numeric("fit.error_var", values)
+    if array.dtype.kind == "c":
+        raise TypeError(f"fit.error_var must be real, not {array.dtype}")
+    if array.ndim > 2 and array.shape == shape and array.size and not any(array.strides[:-2]):
+        array = array[(0,) * (array.ndim - 2)]
+    errors = shared_grids("fit.error_var", _checks._normalized("fit.error_var", array, real, 0, False), shape)
+    if len(errors) > 1 and (n_grids := math.prod(shape[:-2])) != len(errors):
+        errors = _checks.read_only(errors.repeat(n_grids // len(errors), axis=0))
+    return errors
+
+
+def _data_mask(values: ArrayLike | None, shape: tuple[int, ...]) -> Array:
+    mask = np.ones(shape, bool) if values is None else _checks.mask("data_mask", values)
+    if mask.shape != shape:
+        try:
+            mask = np.broadcast_to(mask, shape).copy()
+        except ValueError:
+            raise ValueError(
+                f"data_mask has shape {mask.shape}, which does not fit a grid of {shape}"
+            ) from None
+    return mask.view(np.uint8)
+
+
+def _noise(values: Any, batch: tuple[int, ...]) -> Array:
+    """One variance for each grid, flattened."""
+    noise = np.empty(batch)
+    if type(values) is float and 0 <= values < math.inf:
+        noise.fill(values)
+        return noise.reshape(-1)
+    given = _checks.real_array("fit.noise_var", values, min_ndim=0)
+    if given.size and given.min() < 0:
+        raise ValueError(f"fit.noise_var must be at least 0, not {given.min():g}")
+    try:
+        noise[...] = np.broadcast_to(given, batch)
+    except ValueError:
+        raise ValueError(
+            f"fit.noise_var has shape {given.shape}, which does not fit received's leading axes {batch}"
+        ) from None
+    return noise.reshape(-1)
