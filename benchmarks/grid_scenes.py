@@ -103,24 +103,22 @@ class Draw:
         """The mean squared error over all cells. The channel has unit power."""
         return float(np.mean(abs(estimate - self.response) ** 2))
 
-    def wiener(self) -> NDArray[Any]:
-        """The exact LMMSE estimate from the Jakes spectrum and the envelope of the delay profile."""
+    def wiener(self, *, knows_shapes: bool = False) -> NDArray[Any]:
+        """The LMMSE estimate from the noise and the ranges of shifts and delays, as flat spectra.
+
+        With `knows_shapes`, it is from the Jakes spectrum and the envelope of the delay profile.
+        """
         scene, t, f = self.scene, self.times / SYMBOL, self.frequencies / SPACING
         rows, columns = np.nonzero(self.pilot_mask)
         lags = t[:, None] - t
-        in_time = scipy.special.j0(2 * np.pi * scene.doppler * lags) * np.exp(
-            2j * np.pi * scene.carrier_offset * lags
-        )
+        cycles = 2 * scene.doppler * lags
+        in_time = scipy.special.j0(np.pi * cycles) if knows_shapes else np.sinc(cycles)
+        in_time = in_time * np.exp(2j * np.pi * scene.carrier_offset * lags)
         lags = f[:, None] - f
-        decay = scene.decay_db * np.log(10) / 10 + 1e-9
+        decay = knows_shapes * scene.decay_db * np.log(10) / 10 + 1e-9
         rate = decay + 2j * np.pi * scene.spread * lags
-        in_frequency = (
-            np.expm1(-rate)
-            / rate
-            * decay
-            / np.expm1(-decay)
-            * np.exp(-2j * np.pi * scene.timing_offset * lags)
-        )
+        in_frequency = np.expm1(-rate) / rate * decay / np.expm1(-decay)
+        in_frequency *= np.exp(-2j * np.pi * scene.timing_offset * lags)
         pilots = self.sent[rows, columns]
         covariance = in_time[np.ix_(rows, rows)] * in_frequency[np.ix_(columns, columns)]
         covariance[np.diag_indices(len(rows))] += max(self.noise_var, 1e-11) / abs(pilots) ** 2

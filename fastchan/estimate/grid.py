@@ -171,7 +171,7 @@ def _alphabets(constellation: str | Constellation | ArrayLike) -> tuple[Alphabet
     points = _checks.complex_array("constellation", constellation, min_ndim=0).astype(np.complex128)
     if points.ndim != 1 or not 2 <= len(points) <= MAX_POINTS:
         raise ValueError(
-            f"constellation must be a name or a list of 2 to {MAX_POINTS} points, but has shape {points.shape}"
+            f"constellation must be a name or 2 to {MAX_POINTS} points, not of shape {points.shape}"
         )
     if not 1e-50 < (largest := abs(points).max()) < 1e50:
         raise ValueError(f"constellation's largest point must be between 1e-50 and 1e50, not {largest:g}")

@@ -243,7 +243,7 @@ def test_work_grows_linearly_with_the_symbols(monkeypatch):
     sizes = []
     fit_patch = tiles.fit_patch
     monkeypatch.setattr(
-        tiles, "fit_patch", lambda pilots, out: sizes.append(len(out)) or fit_patch(pilots, out)
+        tiles, "fit_patch", lambda pilots, out, *rest: sizes.append(len(out)) or fit_patch(pilots, out, *rest)
     )
     for n_symbols in (2000, 8000):
         sizes.clear()

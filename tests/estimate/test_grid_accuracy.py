@@ -37,7 +37,7 @@ def test_near_the_wiener_filter_and_below_linear(name):
         draw = SCENES[name].draw(snr_db, seed + 100)
         ours = error_db(draw, "FD"[seed % 2])
         assert ours < decibels(draw.error(interpolate_linearly(**draw.arguments))) - 2
-        excess.append(ours - decibels(draw.error(draw.wiener())))
+        excess.append(ours - decibels(draw.error(draw.wiener(knows_shapes=True))))
     assert np.mean(excess) < OPEN.get(name, 2.5)
 
 

@@ -11,6 +11,7 @@ spectra   Moving a spectrum toward its maximum likelihood.
 patch     The whole fit, for a patch of bounded size.
 tiles     A grid of any size, as overlapping patches.
 rows      A phase, a gain and a timing offset of each row's own, with `template` and `tracks`.
+training  The response and the noise on a short packet's training symbols.
 errors    The variance of the error in each cell.
 decisions Data cells as further pilots, with `symbols`.
 """

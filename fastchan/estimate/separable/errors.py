@@ -1,4 +1,4 @@
-"""The variance of a fit's error in every cell. These objects keep what it takes, and work it out if called."""
+"""The variance of a fit's error in every cell: objects that keep what it takes, and work it out if called."""
 
 from dataclasses import dataclass
 

@@ -11,6 +11,7 @@ from fastchan.estimate.separable.errors import PatchError, RowError
 from fastchan.estimate.separable.pilots import Array, Axis, Pilots
 from fastchan.estimate.separable.spectra import narrow_spectrum, predictable_shares
 from fastchan.estimate.separable.survey import survey
+from fastchan.estimate.separable.training import Training
 from fastchan.kernels.grid import fit_separable, scratch_size
 
 #: The lowest noise that a fit assumes, relative to the signal, at each precision.
@@ -201,33 +202,44 @@ def _projected(solution: _Solution, errors: Array) -> tuple[Array, Array]:
     )
 
 
+def training_rows(pilots: Pilots) -> Array:
+    return np.count_nonzero(pilots.amplitudes, axis=1) > 0.7 * pilots.amplitudes.shape[1]
+
+
 def cross_arms(pilots: Pilots) -> tuple[Pilots, Pilots] | None:
     """The pilot carriers and the training symbols, if the pilots are a few whole columns and whole rows."""
-    used = pilots.amplitudes > 0
-    per_row = used.sum(axis=1)
-    is_training = per_row > 0.7 * used.shape[1]
-    is_carrier = used[~is_training].any(axis=0)
-    if not is_training.any() or is_training.mean() > 0.6 or is_carrier.mean() > 0.4:
+    is_training = training_rows(pilots)
+    if not 0 < is_training.mean() <= 0.6:
+        return None
+    is_carrier = pilots.amplitudes[~is_training].any(axis=0)
+    if is_carrier.mean() > 0.4:
         return None
     return pilots.select(1, is_carrier), pilots.select(0, is_training)
 
 
-def _solve_cross(patch: _Patch, carriers: _Patch, training: _Patch) -> tuple[_Solution, float]:
+def _solve_cross(
+    patch: _Patch, carriers: _Patch, training: _Patch, known: Training | None
+) -> tuple[_Solution, float]:
     """The fit and the noise. A cross's lattice is mostly empty, so each spectrum is learnt on its own arm."""
     time, _, carrier_noise, _ = carriers.learn()
-    _, frequency, training_noise, _ = training.learn()
-    noise_vars = carrier_noise * carriers.energy, training_noise * training.energy
+    if known is None:
+        _, frequency, training_noise, _ = training.learn()
+        delays = frequency.spectrum.scaled(patch.axes[1].step / frequency.axis.step)
+        training_noise *= training.energy
+    else:
+        delays = known.delays.scaled(patch.axes[1].step, patch.pilot_energy / patch.energy)
+        training_noise = known.noise_var
+    noise_vars = carrier_noise * carriers.energy, training_noise
     noise = float(np.average(noise_vars, weights=(carriers.count, training.count))) / patch.energy
     noise = max(noise, patch.least_noise)
     shifts = time.spectrum.scaled(patch.axes[0].step / time.axis.step)
-    delays = frequency.spectrum.scaled(patch.axes[1].step / frequency.axis.step)
     time, frequency = patch.bases(shifts, delays, noise)
     # Where both bases have several functions, the equations are too stiff for a smaller ridge.
     ridge = max(noise, 1e-7 / patch.count) if min(len(time.gains), len(frequency.gains)) > 1 else noise
     return patch.solve(time, frequency, ridge, None, 1e-5, 500), noise
 
 
-def fit_patch(pilots: Pilots, out: Array) -> Findings:
+def fit_patch(pilots: Pilots, out: Array, training: Training | None = None) -> Findings:
     """Write the response of every cell to `out`, at whose precision the fit runs."""
     patch = _Patch(pilots, out.dtype)
     if patch.energy == 0:
@@ -237,7 +249,7 @@ def fit_patch(pilots: Pilots, out: Array) -> Findings:
 
     arms = [_Patch(arm, out.dtype) for arm in cross_arms(pilots) or ()]
     if arms and all(arm.energy > 0 for arm in arms):
-        solution, noise = _solve_cross(patch, *arms)
+        solution, noise = _solve_cross(patch, arms[0], arms[1], training)
     else:
         time, frequency, noise, response = patch.learn()
         solution = patch.solve(time, frequency, noise, response, 0.003, 200)

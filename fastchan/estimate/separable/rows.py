@@ -10,11 +10,12 @@ import numpy as np
 
 from fastchan.estimate.separable.bases import Spectrum, abs2, energy, phasors
 from fastchan.estimate.separable.errors import RowError
-from fastchan.estimate.separable.patch import Findings, cross_arms, mean_of
+from fastchan.estimate.separable.patch import Findings, cross_arms, mean_of, training_rows
 from fastchan.estimate.separable.pilots import Array, Axis, Pilots, median
-from fastchan.estimate.separable.template import match_rows
+from fastchan.estimate.separable.template import match_rows, refine_delays
 from fastchan.estimate.separable.tiles import fit_tiles
 from fastchan.estimate.separable.tracks import Track, smooth_track
+from fastchan.estimate.separable.training import HINDSIGHT, MAX_COLUMNS, Training, fit_training
 
 
 def fit_grid(pilots: Pilots, out: Array) -> list[Findings]:
@@ -23,8 +24,27 @@ def fit_grid(pilots: Pilots, out: Array) -> list[Findings]:
     if not _has_room(pilots, plain):
         return plain
     axis, rows = Axis(pilots, 1, max_span=2 * len(pilots.coordinates[1])), pilots.lines[0]
-    tracks = _measure(pilots, axis, mean_of(plain, "noise_var"))
-    if tracks is None:
+    template, delays = match_rows(pilots, axis)
+    freedom = float(len(template))
+    gains, misfit = _misfit(pilots, axis, template, delays, freedom)
+    if (
+        not template.any()
+        or misfit > 4 * mean_of(plain, "noise_var") + 1e-12 * energy(pilots.values) / pilots.count
+    ):
+        return plain  # the channel itself moves
+
+    saving, training = 0.0, None
+    if len(plain) == 1 and len(template) <= MAX_COLUMNS and cross_arms(pilots) is not None:
+        training = _train(pilots, axis, gains, delays, plain[0], misfit)
+        template, freedom, sizes = training.response, training.freedom, training.profile**-0.5
+        pilots = dataclasses.replace(
+            pilots, values=pilots.values * sizes, amplitudes=pilots.amplitudes * sizes
+        )
+        delays = refine_delays(pilots.values * pilots.amplitudes * template.conj(), axis, delays)
+        saving = HINDSIGHT * plain[0].freedom * pilots.count
+        saving -= np.count_nonzero(pilots.amplitudes, axis=0) @ np.log(training.profile)
+    tracks = _measure(pilots, axis, template, delays, freedom)
+    if training is None and not (any(track.cost for track in tracks) or tracks[0].drift):
         return plain
 
     delays, phases, log_gains = (track.values for track in tracks)
@@ -32,8 +52,8 @@ def fit_grid(pilots: Pilots, out: Array) -> list[Findings]:
     values = pilots.values * phasors(-delays[rows], axis.positions) * turns[rows, None].conj()
     amplitudes = pilots.amplitudes * gains[rows, None]
     response = np.empty_like(out)
-    aligned = fit_tiles(dataclasses.replace(pilots, values=values, amplitudes=amplitudes), response)
-    saving = (mean_of(plain, "cost") - mean_of(aligned, "cost")) * pilots.count
+    aligned = fit_tiles(dataclasses.replace(pilots, values=values, amplitudes=amplitudes), response, training)
+    saving += (mean_of(plain, "cost") - mean_of(aligned, "cost")) * pilots.count
     if saving < sum(track.cost for track in tracks) + 3:
         return plain
     common = (2 * np.pi) ** 2 * tracks[1].variances + tracks[2].variances
@@ -61,20 +81,39 @@ def _has_room(pilots: Pilots, plain: list[Findings]) -> bool:
     return mean_of(plain, "freedom") > 0.05 or noise > power / 2 or cross_arms(pilots) is not None
 
 
-def _measure(pilots: Pilots, axis: Axis, noise: float) -> tuple[Track, Track, Track] | None:
-    """The rows' delays, phases (in turns) and log gains. None if they are steady, or explain too little."""
+def _misfit(
+    pilots: Pilots, axis: Axis, template: Array, delays: Array, freedom: float
+) -> tuple[Array, float]:
+    """Each row's least-squares gain on the delayed template, and the variance of what is left."""
+    model = pilots.amplitudes * template * phasors(delays, axis.positions)
+    totals = abs2(model).sum(axis=1)
+    gains = (pilots.values * model.conj()).sum(axis=1) / np.maximum(totals, 1e-12 * totals.max() + 1e-300)
+    misfit = max(energy(pilots.values - model * gains[:, None]), 1e-14 * energy(pilots.values))
+    return gains, misfit / (pilots.count - freedom - 1.5 * len(delays))
+
+
+def _train(
+    pilots: Pilots, axis: Axis, gains: Array, delays: Array, plain: Findings, misfit: float
+) -> Training:
+    """From the training symbols alone, so that the carriers' phases are measured against all of them."""
+    chosen = training_rows(pilots)
+    turns = np.exp(1j * np.angle(gains[chosen]))[:, None] * phasors(delays[chosen], axis.positions)
+    weights = np.square(pilots.amplitudes[chosen]).sum(axis=0)
+    weights = np.maximum(weights, 1e-9 * weights.max())
+    means = ((pilots.values * pilots.amplitudes)[chosen] * turns.conj()).sum(axis=0) / weights
+    learnt = Spectrum(plain.delays.rates - delays[chosen].mean() / axis.step, plain.delays.powers)
+    return fit_training(axis, means, weights, learnt, misfit / 4)
+
+
+def _measure(
+    pilots: Pilots, axis: Axis, template: Array, delays: Array, freedom: float
+) -> tuple[Track, Track, Track]:
+    """The rows' delays, phases (in turns) and log gains."""
     times, rows, x = pilots.coordinates[0], pilots.lines[0], axis.positions
-    template, delays = match_rows(pilots, axis)
     strength = np.square(pilots.amplitudes) * abs2(template)
-    if not strength.any():
-        return None
-    totals = np.maximum(strength.sum(axis=1), 1e-12 * strength.max())
+    totals = np.maximum(strength.sum(axis=1), 1e-12 * strength.max() + 1e-100)
     matched = pilots.values * pilots.amplitudes * template.conj()
-    gains = (matched * phasors(-delays, x)).sum(axis=1) / totals
-    misfit = energy(pilots.values - pilots.amplitudes * template * phasors(delays, x) * gains[:, None])
-    misfit = max(misfit, 1e-14 * energy(pilots.values)) / (pilots.count - len(x) - 1.5 * len(rows))
-    if misfit > 4 * noise + 1e-12 * energy(pilots.values) / pilots.count:  # the channel itself moves
-        return None
+    gains, misfit = _misfit(pilots, axis, template, delays, freedom)
 
     # A row's measurements are as good as its pilots are strong and far apart.
     powers = (abs2(gains) * totals + misfit) / (totals + misfit)  # 1 where the pilots are lost in the noise
@@ -85,8 +124,6 @@ def _measure(pilots: Pilots, axis: Axis, noise: float) -> tuple[Track, Track, Tr
     phase = smooth_track(times, rows, _unwrapped(gains, times[rows]), variances / (2 * np.pi) ** 2)
     sizes = np.log(powers) / 2
     gain = smooth_track(times, rows, sizes, variances)
-    if not (delay.cost or phase.cost or gain.cost or delay.drift):
-        return None
     return (
         dataclasses.replace(delay, values=delay.values - delay.values[rows].mean()),
         phase,

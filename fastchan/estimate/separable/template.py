@@ -30,7 +30,7 @@ def match_rows(pilots: Pilots, axis: Axis) -> tuple[Array, Array]:
         cells = matched * template.conj()
         if n_rounds < 2:
             delays = _search(cells, axis, periods, median(delays), _MAX_SLIP)
-        delays = _refine(cells, axis, _refine(cells, axis, delays))
+        delays = refine_delays(cells, axis, refine_delays(cells, axis, delays))
         slopes = phasors(-delays, x)
         turns = np.exp(-1j * np.angle((cells * slopes).sum(axis=1)))
         template = average(turns @ (matched * slopes), weights.sum(axis=0))
@@ -47,7 +47,7 @@ def _search(cells: Array, axis: Axis, periods: Array, centre: float, n_cells: in
     return centre + trials[(merits * np.where(distances > 0.5, 0, 1 - distances**2)).argmax(axis=1)]
 
 
-def _refine(cells: Array, axis: Axis, delays: Array) -> Array:
+def refine_delays(cells: Array, axis: Axis, delays: Array) -> Array:
     """One step of Newton's method toward each row's peak."""
     powers = np.vander(2 * np.pi * axis.positions, 3, increasing=True)
     sums, slopes, curves = product(cells * phasors(-delays, axis.positions), powers).T

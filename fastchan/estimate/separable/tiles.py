@@ -4,14 +4,15 @@ import numpy as np
 
 from fastchan.estimate.separable.patch import Findings, TooWideError, fit_patch
 from fastchan.estimate.separable.pilots import MAX_SPAN, Array, Pilots
+from fastchan.estimate.separable.training import Training
 
 # In steps of the pilots' spacing.
 _OVERLAP = 32
 _GAP = 32
 
 
-def fit_tiles(pilots: Pilots, out: Array) -> list[Findings]:
-    """Write the response of every cell to `out`."""
+def fit_tiles(pilots: Pilots, out: Array, training: Training | None = None) -> list[Findings]:
+    """Write the response of every cell to `out`. `training` serves a packet that is one patch."""
     for axis in (0, 1):
         places = pilots.coordinates[axis][pilots.lines[axis]]
         places = (places - places[0]) / pilots.step(axis)
@@ -21,7 +22,7 @@ def fit_tiles(pilots: Pilots, out: Array) -> list[Findings]:
                 return _blend(pilots, out, axis, gaps, gaps)
             return _split(pilots, out, axis, int(places[-1] / (MAX_SPAN - _OVERLAP)) + 1)
     try:
-        return [fit_patch(pilots, out)]
+        return [fit_patch(pilots, out, training)]
     except TooWideError as error:
         axis = error.axis
     return _split(pilots, out, axis, 2)

@@ -10,6 +10,7 @@ from fastchan.estimate.separable.pilots import Array, median
 # The variances tried for the walk and the jitter, relative to the most that the measurements allow.
 _PACES = np.r_[0, 0.25 ** np.arange(7)]
 _JITTERS = np.array([0, 1, 0.6, 0.2])
+_MOST_OPTIONS = 12
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Track:
 
 
 def smooth_track(times: Array, rows: Array, measured: Array, variances: Array) -> Track:
-    """Model the values as a drift, a random walk and a white jitter, each of the most likely size.
+    """Model the values as a drift, a random walk and a white jitter, each of its likely size.
 
     `measured` and its error `variances` belong to `times[rows]`. The other rows get no jitter.
     """
@@ -46,23 +47,34 @@ def smooth_track(times: Array, rows: Array, measured: Array, variances: Array) -
             volume = np.log(pivots).sum() + np.log(information)
             merit = volume + by_steps - cross**2 / information + 2 * (int(pace > 0) + int(jitter > 0))
             options.append((merit, volume, jitter, pace, cross, information, solved))
-    _, volume, jitter, pace, cross, information, solved = min(options, key=lambda option: option[0])
 
-    drift = cross / information
-    drift *= 1 - 1 / max(drift * cross, 1)  # to zero, where it is within its own error
-    weights = solved @ [1, -drift]
-    pulls = -np.diff(weights, prepend=0, append=0)
-    walk = measured - (variances + jitter) * pulls - drift * times[rows]
-    values = np.interp(times, times[rows], walk) + drift * times
-    values[rows] += jitter * pulls
-    cost = volume - options[0][1] + pace * (gaps @ weights**2) + jitter * (pulls @ pulls)
+    def under(
+        volume: float, jitter: float, pace: float, cross: float, information: float, solved: Array
+    ) -> Track:
+        drift = cross / information
+        drift *= 1 - 1 / max(drift * cross, 1)  # to zero, where it is within its own error
+        weights = solved @ [1, -drift]
+        pulls = -np.diff(weights, prepend=0, append=0)
+        walk = measured - (variances + jitter) * pulls - drift * times[rows]
+        values = np.interp(times, times[rows], walk) + drift * times
+        values[rows] += jitter * pulls
+        cost = volume - options[0][1] + pace * (gaps @ weights**2) + jitter * (pulls @ pulls)
 
-    # The error of a long walk's smoother, and what the walk strays between measurements.
-    errors, stride = variances + jitter, pace * median(gaps)
-    smoothed = errors * np.sqrt(stride / (stride + 4 * errors))
-    after = np.searchsorted(times[rows], times)
-    since, until = times - np.r_[-1e30, times[rows]][after], np.r_[times[rows], 1e30][after] - times
-    spread = np.interp(times, times[rows], smoothed) + pace * since * until / (since + until) + jitter
-    spread[rows] = (smoothed * variances / errors + jitter) * variances / errors
-    spread += (drift != 0) * (times - times[rows].mean()) ** 2 / information
-    return Track(values, spread, float(drift), float(cost / 2))
+        # The error of a long walk's smoother, and what the walk strays between measurements.
+        errors, stride = variances + jitter, pace * median(gaps)
+        smoothed = errors * np.sqrt(stride / (stride + 4 * errors))
+        after = np.searchsorted(times[rows], times)
+        since, until = times - np.r_[-1e30, times[rows]][after], np.r_[times[rows], 1e30][after] - times
+        spread = np.interp(times, times[rows], smoothed) + pace * since * until / (since + until) + jitter
+        spread[rows] = (smoothed * variances / errors + jitter) * variances / errors
+        spread += (drift != 0) * (times - times[rows].mean()) ** 2 / information
+        return Track(values, spread, float(drift), float(cost / 2))
+
+    # A few rows cannot settle the sizes, so all likely ones have their say.
+    merits = np.array([option[0] for option in options])
+    odds = np.exp((merits.min() - merits) / 2)
+    likely = [i for i in np.argsort(merits)[:_MOST_OPTIONS] if odds[i] > 0.03]
+    tracks, shares = [under(*options[i][1:]) for i in likely], odds[likely] / odds[likely].sum()
+    mean = shares @ np.array([track.values for track in tracks])
+    spread = shares @ np.array([track.variances + (track.values - mean) ** 2 for track in tracks])
+    return Track(mean, spread, tracks[0].drift, tracks[0].cost)
