@@ -72,7 +72,8 @@ def qam_llrs(symbols: NDArray[Any], noise_var: NDArray[Any], llrs: NDArray[Any])
         raise ValueError("the shapes of symbols, noise_var and llrs disagree")
     lanes, is_shared = width(symbols), len(noise_var) == 1
     unit2 = 1.5 / (4**n_levels - 1)  # the squared size of the innermost level
-    last, largest = np.empty(n_levels * lanes, symbols.dtype), np.finfo(noise_var.dtype).max
+    last = np.empty(n_levels * lanes, symbols.dtype)
+    largest = np.finfo(noise_var.dtype).max / 2**20  # of the gain: LLRs stay finite however small the noise
     for start in range(0, n, lanes):
         z = load_part(pointer(symbols), start, n - start) * (1 / np.sqrt(unit2))
         variance = splat(z, noise_var[0]) if is_shared else load_part(pointer(noise_var), start, n - start)

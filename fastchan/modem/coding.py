@@ -14,6 +14,8 @@ from fastchan.modem.constellation import Constellation
 MAX_CONSTRAINT_LENGTH = 11
 #: Of the coded bits in a burst.
 MAX_BURST = 2**26
+#: A path's metric stays below this many times the largest |LLR|.
+_HEADROOM = 256
 
 
 class ConvolutionalCode:
@@ -31,7 +33,7 @@ class ConvolutionalCode:
     """
 
     def __init__(self, generators: Sequence[int] = (0o133, 0o171)) -> None:
-        if np.shape(generators) != (2,):
+        if np.array(generators, object).shape != (2,):
             raise ValueError(f"generators must be two integers, such as (0o133, 0o171), not {generators!r}")
         first, second = (
             _checks.integer("each of generators", g, at_least=1, at_most=2**MAX_CONSTRAINT_LENGTH - 1)
@@ -68,7 +70,8 @@ class ConvolutionalCode:
         """The maximum-likelihood bits (..., n) for `llrs` (..., 2 (n + n_tail)), by Viterbi's algorithm.
 
         A positive LLR means bit 0, and 0 a bit that was lost or punctured. Their scale doesn't matter.
-        float32 is decoded in single precision, which is quicker. LLRs that are all 0 give zeros.
+        float32 is decoded in single precision, which is quicker. LLRs that are all 0 give zeros. NaN and
+        Inf are refused; a bit that is certain may have the largest finite LLR.
         """
         array = _checks.numeric("llrs", llrs)
         if array.dtype.kind in "bu":
@@ -82,7 +85,7 @@ class ConvolutionalCode:
             raise ValueError(
                 f"llrs has {length} values a codeword, but needs an even number from {2 * self._n_memory}"
             )
-        pairs = values.reshape(-1, length).view(kind.upper())
+        pairs = _in_range(values.reshape(-1, length)).view(kind.upper())
         bits = np.empty((len(pairs), length // 2 - self._n_memory), np.uint8)
 
         def work(start: int, stop: int) -> None:
@@ -94,6 +97,15 @@ class ConvolutionalCode:
 
     def __repr__(self) -> str:
         return f"ConvolutionalCode(({self._generators[0]:#o}, {self._generators[1]:#o}))"
+
+
+def _in_range(words: NDArray[Any]) -> NDArray[Any]:
+    """Scale down, exactly, each codeword whose metrics could overflow."""
+    peaks = np.maximum(words.max(axis=1), -words.min(axis=1))
+    is_huge = peaks > np.finfo(words.dtype).max / _HEADROOM
+    if not is_huge.any():
+        return words
+    return _checks.read_only(np.where(is_huge[:, None], words / _HEADROOM, words))
 
 
 class BurstInterleaver:

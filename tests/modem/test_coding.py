@@ -42,8 +42,9 @@ def test_degenerate_and_bad_input():
     assert not code.decode(np.zeros(99 * 2)).any()
     with pytest.raises(ValueError, match="llrs has 13 values"):
         code.decode(np.ones(13))
-    with pytest.raises(ValueError, match="NaN or Inf at index 3"):
-        code.decode(np.where(np.arange(20) == 3, np.nan, 1))
+    for bad in (np.nan, -np.inf):
+        with pytest.raises(ValueError, match="NaN or Inf at index 3"):
+            code.decode(np.where(np.arange(20) == 3, bad, 1))
     with pytest.raises(TypeError, match="hard decisions"):
         code.decode(code.encode([1]))
     with pytest.raises(ValueError, match="two integers"):
@@ -69,3 +70,23 @@ def test_the_interleaver_is_a_permutation(n_blocks, name):
     np.testing.assert_array_equal(interleaver.deinterleave(interleaver.interleave(values)), values)
     with pytest.raises(ValueError, match=f"whole bursts of {interleaver.n_bits} bits"):
         interleaver.interleave(values[:, 1:])
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("generators", [(0o133, 0o171), (0o3345, 0o3613)])
+def test_llrs_may_have_any_finite_scale(dtype, generators):
+    code, limits = ConvolutionalCode(generators), np.finfo(dtype)
+    llrs = np.random.default_rng(0).choice([-1, -0.5, 0.5, 1], 600).astype(dtype)
+    decoded = code.decode([llrs, llrs * limits.max, llrs * (2 * limits.smallest_subnormal)])
+    scale = 2.0 ** (limits.maxexp - 1)  # exact, so that even ties fall alike
+    np.testing.assert_array_equal(code.decode(llrs * scale), decoded[0])
+    np.testing.assert_array_equal(decoded[2], decoded[0])
+    costs = code.encode(decoded) @ llrs
+    assert costs[1] == costs[0]
+
+
+@pytest.mark.parametrize("name", ["bpsk", "64qam"])
+def test_llrs_for_the_least_noise_can_be_decoded(name):
+    code, qam, message = ConvolutionalCode(), fc.Constellation(name), np.arange(90) % 3 == 0
+    llrs = qam.llrs(qam.map(code.encode(message), dtype=np.complex64), 1e-44)
+    np.testing.assert_array_equal(code.decode(llrs), message)
