@@ -24,9 +24,11 @@ def checked_forgetting(value: Any) -> float:
 
 @dataclass(frozen=True, eq=False)
 class RlsTrace:
-    """Attributes:
-    errors: (..., n), a priori.
-    weights: (..., n, n_weights), before each update.
+    """The course of an adaptation.
+
+    Attributes:
+        errors: (..., n), a priori.
+        weights: (..., n, n_weights), before each update.
     """
 
     errors: NDArray[Any]
@@ -138,7 +140,7 @@ class Rls:
     def correlation(self) -> NDArray[Any]:
         """(..., n_weights, n_weights): the weighted sum of conj(x) x^T, which is the textbook's P^-1.
 
-        It is in double precision. Setting it, to a positive definite matrix, keeps the weights.
+        It is in double precision. Setting it, to a Hermitian positive definite matrix, keeps the weights.
         """
         upper, pivots = self._state.factors[..., :-1], self._state.energies[..., None, : self._n_weights]
         return _checks.read_only(upper.conj().mT * pivots @ upper)
@@ -149,6 +151,9 @@ class Rls:
         matrix = check("correlation", values, np.promote_types(self._dtype, np.float64))
         if matrix.shape[-2:] != (n, n):
             raise ValueError(f"correlation must have shape (..., {n}, {n}), not {matrix.shape}")
+        skew = np.abs(matrix - matrix.conj().mT).max(axis=(-2, -1))
+        if np.any(skew > 1e-4 * np.abs(matrix).max(axis=(-2, -1))):
+            raise ValueError(f"correlation must be Hermitian, but mirrored entries differ by {skew.max():g}")
         state = self._state.spread(matrix.shape[:-2])
         try:
             upper = np.linalg.cholesky((matrix + matrix.conj().mT) / 2, upper=True)
@@ -183,8 +188,11 @@ class Rls:
         return RlsTrace(errors, weights[..., :-1, :])
 
     def reset(self) -> None:
-        """Go back to the state after construction."""
+        """Go back to the state after construction. `forgetting` stays as it was last set."""
         self._state = self._start
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_scratch": []}  # its size depends on the CPU
 
     def _array(self, name: str, values: ArrayLike, *, finite: bool) -> NDArray[Any]:
         array = _checks.numeric(name, values)
@@ -223,7 +231,7 @@ class Rls:
         def work(start: int, stop: int) -> bool:
             try:
                 scratch = self._scratch.pop()
-            except IndexError:  # another thread has it
+            except IndexError:  # another thread has it, or this is a copy
                 scratch = rls_scratch(n, self._dtype)
             is_finite = update_rls(
                 inputs.reshape(n_filters, -1)[start:stop],

@@ -4,7 +4,7 @@ import pickle
 import numpy as np
 import pytest
 
-from fastchan.estimate.rls import Rls
+from fastchan import Rls
 
 DTYPES = ["complex64", "complex128", "float32", "float64"]
 NOISE = 1e-3
@@ -102,6 +102,12 @@ def test_delay_line_chunks_copies_and_batches_agree(dtype):
     np.testing.assert_array_equal(np.concatenate(parts, axis=-1), whole)
 
 
+def test_a_pickle_does_not_depend_on_the_vector_width(monkeypatch):
+    own = pickle.dumps(Rls(3))
+    monkeypatch.setattr("fastchan.kernels.rls.VECTOR_BYTES", 8)
+    assert pickle.dumps(Rls(3)) == own
+
+
 @pytest.mark.parametrize("dtype", ["complex64", "complex128"])
 def test_ten_million_steps_end_at_the_noise_floor(dtype):
     system, rls = System(dtype), Rls(16, 0.99, dtype=dtype)
@@ -189,6 +195,8 @@ def test_bad_arguments_are_named():
         rls(np.ones((3, 5)), np.ones(5))
     with pytest.raises(ValueError, match="positive definite"):
         rls.correlation = -np.eye(3)
+    with pytest.raises(ValueError, match=r"Hermitian.* differ by 1"):
+        rls.correlation = np.tri(3)
     rls(np.ones((2, 5, 3)), np.ones((2, 5)))
     with pytest.raises(ValueError, match=r"the filters have \(2,\)"):
         rls(np.ones((5, 3)), np.ones(5))
