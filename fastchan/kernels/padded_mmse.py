@@ -20,9 +20,9 @@ from fastchan.kernels.blocks import (
 from fastchan.kernels.fft import fft
 from fastchan.kernels.jit import kernel
 from fastchan.kernels.lanes import SLACK, from_lanes
+from fastchan.kernels.normal import normal_equations
 from fastchan.kernels.simd import (
     Pointer,
-    Vector,
     abs2,
     as_complex_vectors,
     as_vectors,
@@ -65,31 +65,6 @@ def _remove_pads(y: Pointer, known: Pointer, taps: Pointer, n_data: int, n_taps:
             keep_rolled()
             row = i if k > i else n_data + i
             y[row] = mul_sub(taps[row * n_taps + k], known[order + i - k], y[row])
-
-
-@kernel(inner=True)
-def _normal_equations(taps: Pointer, y: Pointer, n: int, n_taps: int, v: Vector, band: Pointer) -> None:
-    """The band of H^H H + v I, which may overwrite the taps, and in place of y, H^H y."""
-    step = n_taps + 1
-    for j in range(n):
-        h, column = taps + j * n_taps, band + j * n_taps  # H[j + k, j + d] is h[k * step - d]
-        power, matched = v, splat(h, 0j)
-        for k in range(n_taps):
-            keep_rolled()
-            power += abs2(h[k * step])
-            matched = mul_add(conj(h[k * step]), y[j + k], matched)
-        column[0], y[j] = make_complex(power, 0), matched
-        for d in range(1, n_taps, 2):
-            near, far = conj(h[d * step - d]) * h[d * step], splat(h, 0j)
-            for k in range(d + 1, n_taps):
-                keep_rolled()
-                entry = h + k * step
-                near, far = (
-                    mul_add(conj(entry[-d]), entry[0], near),
-                    mul_add(conj(entry[-d - 1]), entry[0], far),
-                )
-            column[min(d + 1, n_taps - 1)] = far
-            column[d] = near
 
 
 @kernel(inner=True)
@@ -155,7 +130,7 @@ def equalize_padded(
         _remove_pads(y, known, taps, n, n_taps)
         # Each step overwrites what it has read, which keeps the group in the cache.
         band, errors = taps, as_vectors(rest + (n + n_taps))
-        _normal_equations(taps, y, n, n_taps, v, band)
+        normal_equations(taps, y, n, n_taps, v, band)
         eliminate(band, n, n_taps, y, 1, v)
         substitute(band, n, n_taps, y)
         _inverse_diagonal(band, n, n_taps, band + n_taps, errors)
