@@ -5,10 +5,10 @@ import pytest
 
 from benchmarks import rousseaux
 from benchmarks.suite.padded import PaddedLink
-from fastchan import SetupWarning
-from fastchan.equalize.padded import KspEqualizer
-from fastchan.estimate.padded.estimator import METHODS, KspEstimator
-from fastchan.modem.ksp import KspFrame
+from fastchan import KspFrame, SetupWarning
+from fastchan.equalize import KspEqualizer
+from fastchan.estimate import KspEstimator
+from fastchan.estimate.padded.estimator import METHODS
 
 FRAME = KspFrame.with_default_pads(sample_rate=1e7)
 
@@ -45,9 +45,9 @@ def test_defaults_beat_the_published_methods(link, method, gain_db):
     assert link.nmse_db(link.estimator(30, method=method)(y).taps) < published - gain_db
 
 
-@pytest.mark.parametrize("snr_db", [5, 30])
-def test_the_noise_is_measured(link, snr_db):
-    fit = link.estimator(None)(1e-9 * link.received(snr_db))
+@pytest.mark.parametrize(("method", "snr_db"), [("wls", 5), ("wls", 30), ("training", 35)])
+def test_the_noise_is_measured(link, method, snr_db):
+    fit = link.estimator(None, method=method)(1e-9 * link.received(snr_db))
     assert np.mean(fit.noise_var) == pytest.approx(1e-18 * 10 ** (-snr_db / 10), rel=0.1, abs=0)
 
 
@@ -114,6 +114,12 @@ def test_setups_that_cannot_work_give_the_numbers():
         KspEstimator(FRAME, n_taps=9, doppler=2037)(np.ones(8100))
     with pytest.raises(ValueError, match="cycles of the Doppler"):
         KspEstimator(FRAME, n_taps=9, doppler=5e4)
+    with pytest.raises(ValueError, match=r"period=1e\+300 needs 4e\+296 exponentials"):
+        KspEstimator(FRAME, n_taps=9, doppler=2000, period=1e300)
+    with pytest.raises(ValueError, match=r"pads are too weak.* is 1e-30"):
+        KspEstimator(KspFrame(1e-30 * FRAME.pads, 64, sample_rate=1e7), n_taps=9, doppler=2037)
+    with pytest.raises(ValueError, match="with exact=True, n_pad must be at most 1024, not 60000"):
+        KspEstimator(KspFrame(np.ones((1, 60000)), 1, sample_rate=1e7), n_taps=2, doppler=0, exact=True)
     with pytest.warns(SetupWarning, match=r"too sparse.* 0\.8 cycles"):
         KspEstimator(FRAME, n_taps=9, doppler=1e5, method="adaptive")
     with pytest.warns(SetupWarning, match="cannot follow"):

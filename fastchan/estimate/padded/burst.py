@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from fastchan import _checks, _workers
 from fastchan.estimate.padded.expansion import new_expansion
-from fastchan.estimate.padded.setup import Setup, checked_energy
+from fastchan.estimate.padded.setup import NOMINAL_NOISE, Setup, checked_energy
 from fastchan.estimate.padded.tracker import PadTracker
 from fastchan.kernels.blocks import Blocks, new_blocks
 from fastchan.kernels.burst_fit import correlate_pads, exact_scratch, held_scratch, solve_exact, solve_held
@@ -19,6 +19,8 @@ from fastchan.kernels.pad_sums import FIRST_NOISE, n_sums, pad_scratch, weigh_pa
 _GROUP_SAMPLES = 2**17
 #: A normal matrix is singular where an eigenvalue is less than this share of the largest.
 _SINGULAR = 1e-9
+#: The published WLS factors each pad's dense Q, at a cost that grows with the cube of its length.
+MAX_EXACT_PAD = 1024
 
 
 class BurstEstimator:
@@ -35,12 +37,14 @@ class BurstEstimator:
         n_iterations: int | None = None,
     ) -> None:
         self.setup, self._method, self._real = setup, method, _checks.real_dtype(setup.dtype)
+        if method == "wls" and setup.exact:
+            _checks.integer("with exact=True, n_pad", setup.pads.shape[1], at_most=MAX_EXACT_PAD)
         is_default = method == "wls" and not setup.exact
         if basis is None:
             basis = "dkl" if is_default and period is None else "gce"
         self.expansion = new_expansion(setup, basis, n_basis, period)
         self.n_basis, self.size = self.expansion.basis.shape[1], setup.n_blocks * setup.block_size
-        self._layout, self._lanes = setup.layout(0), len(new_scratch(1, setup.dtype))
+        self._layout = setup.layout(0)
         self._n_iterations = self._checked_iterations(n_iterations)
         # Where the profile is unknown, any one tap may hold about a third of the power.
         self._precisions = (is_default * min(setup.n_taps, 3) / self.expansion.variances).astype(self._real)
@@ -60,6 +64,11 @@ class BurstEstimator:
             self._inverses = [np.linalg.inv(gram).T for gram in grams]
         elif not self._precisions.any():
             self._checked_gram(during, 0, n_rows, setup.exact)
+
+    @property
+    def _lanes(self) -> int:
+        """Not stored, since a pickle may move to another CPU."""
+        return len(new_scratch(1, self.setup.dtype))
 
     def _checked_iterations(self, n_iterations: int | None) -> int:
         if n_iterations is not None:
@@ -189,6 +198,9 @@ class BurstEstimator:
             correlate_pads(bursts, self._layout, self._during, *self._rows, n_last, sums)
             solved = (sums.reshape(n_bursts, 1, -1) @ self._inverses[has_echo]).reshape(sums.shape)
             coefficients = solved.mT.astype(setup.dtype, order="C")
+        if setup.noise_var is None and self._method != "wls":
+            for _ in range(2):  # the lower the noise is taken to be, the less of the data counts as noise
+                noise = self._measure(bursts, blocks, coefficients, noise)[0]
         return coefficients, *self._measure(bursts, blocks, coefficients, noise)
 
     def _sums(
@@ -227,6 +239,9 @@ class BurstEstimator:
         n_rows = np.maximum(measure.imag, 1e-20)
         absorbed = np.minimum(coefficients[0].size / n_rows, 0.5)
         seen = measure.real / (n_rows * (1 - absorbed))
+        if self.setup.noise_var is None and self.setup.pads.size < 2 * self.setup.n_taps + 2:
+            # The taps can fit so few samples all but exactly, whatever the noise.
+            seen = np.maximum(seen, NOMINAL_NOISE * np.mean(np.abs(bursts) ** 2, axis=1))
         return seen, seen * absorbed
 
 

@@ -61,6 +61,11 @@ def _rule(n: int, doppler: float, n_basis: int | None, period: float | None) -> 
     """2 Q + 1 and N_mod by Section II-B: the highest exponential, Q / N_mod, just reaches the Doppler."""
     if period is not None:
         period = _checks.number("period", period, at_least=n)
+        if n_basis is None and period * doppler > MAX_BASIS:
+            raise ValueError(
+                f"period={period:g} needs {2 * period * doppler:.3g} exponentials to reach the Doppler, "
+                f"and the limit is {MAX_BASIS}; give a shorter one, or n_basis"
+            )
     elif doppler * n < 1e-6:
         return n_basis or 1, 1e6 * n
     elif n_basis is not None:

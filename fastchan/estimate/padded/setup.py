@@ -83,8 +83,11 @@ def new_setup(
         raise ValueError(
             f"n_taps={n_taps} needs at least {n_taps - 1} symbols between pads, but n_data is {frame.n_data}"
         )
-    if not frame.pads.any():
-        raise ValueError("the frame's pads are all zeros, which tell nothing of the channel")
+    if (largest := np.abs(frame.pads).max()) < 1e-3:
+        raise ValueError(
+            f"the frame's pads are too weak to estimate the channel from: the largest symbol is {largest:g}, "
+            "where data have unit power, and the least allowed is 0.001"
+        )
     if not isinstance(exact, bool | np.bool_):
         raise TypeError(f"exact must be True or False, not {type(exact).__name__}")
     shift = _checks.doppler(doppler, frame.sample_rate) / frame.sample_rate
