@@ -43,17 +43,18 @@ class KspReceiver:
             needs a constellation, and an estimator other than "adaptive".
         exact: The methods as published. Output then waits for n_taps - 1 more samples, or for `flush`.
         basis, n_basis, period, forgetting, n_iterations: As for `KspEstimator`.
-        timing_offset: The sample at which the first block reaches the first tap.
+        timing_offset: The sample at which the first block reaches the first tap. After a `FadingChannel`
+            that is 0: its `latency` lies within its taps, and to skip it would cut off the first ones.
         start_symbol: The first block's number. Nothing was sent before block 0; before any other, a pad.
         dtype: complex128 or complex64.
 
     >>> import fastchan as fc
-    >>> frame = KspFrame.with_default_pads(sample_rate=1e7)
+    >>> frame = fc.KspFrame.with_default_pads(sample_rate=1e7)
     >>> bits = np.random.default_rng(0).integers(2, size=2 * 6400)
     >>> profile = fc.Profile([0, 3e-7, 8e-7], [0, 0, 0])
     >>> channel = fc.FadingChannel(profile, doppler=2e3, sample_rate=1e7, rng=1)
     >>> y = fc.add_noise(channel(frame.modulate(fc.Constellation("qpsk").map(bits))), 1e-3, rng=2)
-    >>> receiver = KspReceiver(frame, n_taps=9, doppler=2e3, noise_var=1e-3, constellation="qpsk")
+    >>> receiver = fc.KspReceiver(frame, n_taps=9, doppler=2e3, noise_var=1e-3, constellation="qpsk")
     >>> bool(np.mean(receiver(y).bits != bits) < 1e-3)
     True
     """
@@ -105,6 +106,7 @@ class KspReceiver:
             "n_iterations": n_iterations,
         }
         method = new_method(setup, estimator, not setup.exact, options)
+        self._n_basis = method.n_basis if isinstance(method, BurstEstimator) else None
         self._stage = (
             self._burst_stage(method)
             if isinstance(method, BurstEstimator)
@@ -120,6 +122,20 @@ class KspReceiver:
     @property
     def n_taps(self) -> int:
         return self._setup.n_taps
+
+    @property
+    def n_basis(self) -> int | None:
+        """None for the adaptive estimator."""
+        return self._n_basis
+
+    @property
+    def n_passes(self) -> int:
+        return self._n_passes
+
+    @property
+    def latency(self) -> int:
+        """The most whole blocks that are held back: a burst's first one waits for all the others."""
+        return self._stage.n_blocks - 1 + (self._setup.exact and self._setup.n_taps > 1)
 
     @property
     def dtype(self) -> np.dtype[Any]:

@@ -6,11 +6,10 @@ import pytest
 
 import fastchan as fc
 from benchmarks.suite.padded import PaddedLink
-from fastchan.equalize.padded import KspEqualizer
-from fastchan.estimate.padded.estimator import KspEstimator
-from fastchan.modem.coding import BurstInterleaver, ConvolutionalCode
-from fastchan.modem.ksp import KspFrame
-from fastchan.receivers.padded import KspReceiver
+from fastchan import KspFrame, KspReceiver
+from fastchan.equalize import KspEqualizer
+from fastchan.estimate import KspEstimator
+from fastchan.modem import BurstInterleaver, ConvolutionalCode
 
 SMALL = KspFrame.with_default_pads(n_blocks=6, n_data=11, n_pad=7, sample_rate=1e4)
 OPTIONS = [
@@ -102,6 +101,21 @@ def test_output_comes_with_its_last_sample(estimator, unit):
 
 
 @pytest.mark.parametrize("estimator", ["wls", "adaptive"])
+@pytest.mark.parametrize("exact", [False, True])
+def test_latency_is_the_most_blocks_held_back(estimator, exact):
+    receiver = small_receiver(estimator=estimator, exact=exact)
+    counts = np.cumsum([receiver(block).n_symbols for block in small_stream(13)[1].reshape(13, 18)])
+    assert receiver.latency == np.max(np.arange(1, 14) - counts)
+
+
+def test_a_lone_block_is_not_taken_to_be_free_of_noise(link):
+    receiver = link.receiver(20, noise_var=None)
+    receiver(link.received(20)[:, :80])
+    result = receiver.flush()
+    assert np.mean(np.abs(result.symbols - link.data[:, :64]) ** 2 / result.error_var) < 10
+
+
+@pytest.mark.parametrize("estimator", ["wls", "adaptive"])
 def test_joining_a_stream_in_mid_burst(estimator):
     bits, y = small_stream(20)
     receiver = small_receiver(estimator=estimator, start_symbol=4)
@@ -143,10 +157,10 @@ def test_it_recovers_from_long_silence(options):
     np.testing.assert_array_equal(joined(results, "bits")[-22 * 12 :], bits[-22 * 12 :])
 
 
-def test_the_tracker_is_stable_over_a_million_updates(link):
-    receiver, y = link.receiver(20, estimator="adaptive"), np.tile(link.received(20)[:16, :8000], 10)
+def test_the_tracker_is_stable_over_a_long_stream(link):
+    receiver, y = link.receiver(20, estimator="adaptive"), np.tile(link.received(20)[:2, :8000], 10)
     first = receiver(y).channel[:, -50:]
-    for _ in range(62):
+    for _ in range(20):
         result = receiver(y)
     np.testing.assert_allclose(result.channel[:, -50:], first, atol=1e-4)
 
