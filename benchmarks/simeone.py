@@ -1,7 +1,7 @@
 """Simeone et al. (2004): gains over least squares beside those of a dense study, and the trackers' speed.
 
-Run `benchmarks/run simeone`, or name some of its parts: `benchmarks/run simeone paper steps trackers guards
-beyond band speed`. The expected figures come from a separate NumPy implementation, with its own draws.
+Run `benchmarks/run simeone`, or name some of its parts: `benchmarks/run simeone paper steps creep trackers
+guards beyond band speed`. The expected figures come from a separate NumPy implementation, with its own draws.
 """
 
 import sys
@@ -114,6 +114,13 @@ def steps(card: Scorecard) -> None:
         trials = Trials(1000, doppler, snr)
         gains = [trials.gain(trials.tracked(step=step, guarded=False).gains) for step in (0.4, 0.6, 0.8, 1)]
         check(card, f"{snr} dB, {doppler} Hz", gains, figures, 0.3, ".1f")
+
+
+def creep(card: Scorecard) -> None:
+    trials, choices = Trials(300, 200, 5, 1000), [{"threshold": 1.0}, {"threshold": 1.5}, {"rank": 4}]
+    card.heading("ST at n = 901-1000", ["threshold 1", "threshold 1.5", "rank 4"], 15)
+    estimates = (trials.tracked(guarded=False, **choice).gains for choice in choices)
+    check(card, "gain", [trials.gain(e, slice(900, None)) for e in estimates], (4.5, 6.1, 5.6), 0.3, ".1f")
 
 
 def ranked(trials: Trials, threshold: float = 1.5) -> Array:
@@ -287,7 +294,7 @@ def speed(card: Scorecard) -> None:
 
 if __name__ == "__main__":
     scorecard = Scorecard()
-    for part in (paper, steps, trackers, guards, beyond, band, speed):
+    for part in (paper, steps, creep, trackers, guards, beyond, band, speed):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part(scorecard)
     scorecard.finish()
