@@ -22,7 +22,8 @@ from fastchan.kernels.banded import eliminate, substitute
 from fastchan.kernels.fft import fft
 from fastchan.kernels.jit import kernel
 from fastchan.kernels.lanes import SLACK, check_runs, from_lanes, multiply, to_lanes
-from fastchan.kernels.mmse import MmseTables, _bias, check_mmse, mmse_scratch, mmse_tables
+from fastchan.kernels.mmse import MmseTables, check_mmse, find_bias, mmse_scratch, mmse_tables
+from fastchan.kernels.normal import normal_equations
 from fastchan.kernels.simd import (
     Pointer,
     Vector,
@@ -31,7 +32,6 @@ from fastchan.kernels.simd import (
     as_vectors,
     conj,
     flush_subnormals,
-    make_complex,
     maximum,
     minimum,
     mul_add,
@@ -94,29 +94,6 @@ def detector_scratch(tables: DetectorTables, n_basis: int) -> int:
     """The complex vectors of scratch that detecting takes."""
     symbol, taps, coefficients = _sizes(tables, n_basis)
     return 5 * symbol + taps + coefficients + mmse_scratch(tables.symbol)
-
-
-@kernel(inner=True)
-def _normal_equations(taps: Pointer, z: Pointer, n: int, n_taps: int, v: Vector) -> None:
-    """Overwrite the taps with the band of K, and z with H^H z. Column j needs no row above j."""
-    step = n_taps + 1
-    for j in range(n):
-        h = taps + j * n_taps  # H[j + k, j + d] is h[k * step - d]
-        power, matched = v, splat(z, 0j)
-        for k in range(n_taps):
-            keep_rolled()
-            power += abs2(h[k * step])
-            matched = mul_add(conj(h[k * step]), z[j + k], matched)
-        h[0], z[j] = make_complex(power, 0), matched
-        for d in range(1, n_taps, 2):
-            near, far = conj(h[d * step - d]) * h[d * step], splat(h, 0j)
-            for k in range(d + 1, n_taps):
-                keep_rolled()
-                entry = h + k * step
-                near = mul_add(conj(entry[-d]), entry[0], near)
-                far = mul_add(conj(entry[-d - 1]), entry[0], far)
-            h[min(d + 1, n_taps - 1)] = far
-            h[d] = near
 
 
 @kernel(inner=True, inline=True)
@@ -263,13 +240,13 @@ def detect_ici_free(
             else:
                 given = pointer(channel) + source * n_taps
                 to_lanes(given, rows, count, 2 * n_taps, 2 * n * n_taps, scale, taps + target * n_taps)
-        v = _bias(cells, taps, small, gains, as_vectors(work))
+        v = find_bias(cells, taps, small, gains, as_vectors(work))
         _preconditioner(n_fft // n_classes, n_classes, as_vectors(work), gains + n_data)
         _add_burst_loss(n_fft // n_classes, n_data, gains, as_vectors(work))
         from_lanes(work, n_data, pointer(variances), outputs, count, 1)
 
         _remove_training(taps, n_taps, cells, s)
-        _normal_equations(taps, s, n_data, n_taps, v)
+        normal_equations(taps, s, n_data, n_taps, v, taps)
         eliminate(taps, n_data, n_taps, s, 1, v)
         substitute(taps, n_data, n_taps, s)
         _correct(tables, taps, n_taps, v, gains + n_data, s, work)

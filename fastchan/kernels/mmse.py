@@ -9,16 +9,15 @@ from fastchan.kernels.banded import solve_cyclic
 from fastchan.kernels.fft import fft
 from fastchan.kernels.jit import kernel
 from fastchan.kernels.lanes import SLACK, check_runs, from_lanes, multiply, to_lanes
+from fastchan.kernels.normal import normal_equations
 from fastchan.kernels.simd import (
     Pointer,
     Vector,
-    abs2,
     as_complex_vectors,
     as_vectors,
     conj,
     flush_subnormals,
     imag,
-    make_complex,
     maximum,
     mul_add,
     pointer,
@@ -74,7 +73,7 @@ def mmse_tables(
 
 @kernel(inner=True, inline=True)
 def _sizes(tables: MmseTables) -> tuple[int, int, int, int]:
-    """In complex vectors: a symbol, its taps, its band, and the largest small temporary."""
+    """In complex vectors: a symbol, its taps, the solver's right-hand sides, and the largest small temporary."""
     n_fft, n_taps = len(tables.roots), (tables.harmonics.shape[1] + 1) // 2
     small = max(n_taps * n_taps, (2 * n_taps + _BINS_IN_CACHE) * len(tables.probes) // 2)
     return n_fft + n_taps + SLACK, (n_fft + n_taps) * n_taps + SLACK, n_fft * n_taps + SLACK, small
@@ -83,8 +82,8 @@ def _sizes(tables: MmseTables) -> tuple[int, int, int, int]:
 @kernel(inner=True, inline=True)
 def mmse_scratch(tables: MmseTables) -> int:
     """The complex vectors of scratch that equalizing takes."""
-    symbol, taps, band, small = _sizes(tables)
-    return 3 * symbol + taps + band + small + 1
+    symbol, taps, sides, small = _sizes(tables)
+    return 3 * symbol + taps + sides + small + 1
 
 
 @kernel(inner=True, inline=True)
@@ -128,7 +127,9 @@ def _correlate(taps: Pointer, n_taps: int, probes: Pointer, n_probes: int, terms
 
 
 @kernel(inner=True)
-def _bias(tables: MmseTables, taps: Pointer, small: Pointer, gains: Pointer, variances: Pointer) -> Vector:
+def find_bias(
+    tables: MmseTables, taps: Pointer, small: Pointer, gains: Pointer, variances: Pointer
+) -> Vector:
     """For each data bin, the factor that unbiases its DFT output, and its error variance. Returns v.
 
     The MMSE estimate of bin k holds the share m = 1 - v (F A^-1 F^H)[k, k] of the symbol sent. Where
@@ -157,11 +158,11 @@ def _bias(tables: MmseTables, taps: Pointer, small: Pointer, gains: Pointer, var
     return v
 
 
-@kernel(inner=True)
-def _normal_equations(
-    taps: Pointer, samples: Pointer, pilots: Pointer, n_fft: int, n_taps: int, v: Vector, band: Pointer
+@kernel(inner=True, inline=True)
+def _cyclic_equations(
+    taps: Pointer, samples: Pointer, pilots: Pointer, n_fft: int, n_taps: int, v: Vector
 ) -> None:
-    """The cyclic band of H^H H + v I, and in place of the samples r, H^H r + v pilots.
+    """In place of the taps, the cyclic band of H^H H + v I; in place of the samples r, H^H r + v pilots.
 
     Solving this differs from first subtracting H pilots from r only in the pilots' own bins.
     """
@@ -169,26 +170,9 @@ def _normal_equations(
         samples[n_fft + i] = samples[i]
     for i in range((n_taps - 1) * n_taps):
         taps[n_fft * n_taps + i] = taps[i]
-    step = n_taps + 1
+    normal_equations(taps, samples, n_fft, n_taps, v, taps)
     for j in range(n_fft):
-        h, column = taps + j * n_taps, band + j * n_taps  # H[j + k, j + d] is h[k * step - d]
-        power, matched = v, v * pilots[j]
-        for k in range(n_taps):
-            keep_rolled()
-            power += abs2(h[k * step])
-            matched = mul_add(conj(h[k * step]), samples[j + k], matched)
-        column[0], samples[j] = make_complex(power, 0), matched
-        for d in range(1, n_taps, 2):
-            near, far = conj(h[d * step - d]) * h[d * step], splat(h, 0j)
-            for k in range(d + 1, n_taps):
-                keep_rolled()
-                entry = h + k * step
-                near, far = (
-                    mul_add(conj(entry[-d]), entry[0], near),
-                    mul_add(conj(entry[-d - 1]), entry[0], far),
-                )
-            column[min(d + 1, n_taps - 1)] = far
-            column[d] = near
+        samples[j] = mul_add(v, pilots[j], samples[j])
 
 
 @kernel(inner=True)
@@ -197,23 +181,23 @@ def equalize_group(
 ) -> None:
     """Equalize the group at `mmse_inputs`, and write lane i's data and variances from places[i] on."""
     n_fft, n_data, n_taps = len(tables.roots), len(tables.bins), (tables.harmonics.shape[1] + 1) // 2
-    symbol_size, taps_size, band_size, _ = _sizes(tables)
+    symbol_size, taps_size, sides_size, _ = _sizes(tables)
     samples, taps = mmse_inputs(tables, scratch)
-    band = taps + taps_size
+    sides = taps + taps_size
     spare, gains, small = (
-        band + band_size,
-        band + (band_size + symbol_size),
-        band + (band_size + 2 * symbol_size),
+        sides + sides_size,
+        sides + (sides_size + symbol_size),
+        sides + (sides_size + 2 * symbol_size),
     )
 
-    v = _bias(tables, taps, small, as_vectors(gains), as_vectors(spare))
+    v = find_bias(tables, taps, small, as_vectors(gains), as_vectors(spare))
     from_lanes(spare, n_data, variances, places, n_lanes, 1)
-    _normal_equations(taps, samples, pointer(tables.pilots), n_fft, n_taps, v, band)
-    solve_cyclic(band, n_fft, n_taps, samples, v, taps, small)
+    _cyclic_equations(taps, samples, pointer(tables.pilots), n_fft, n_taps, v)
+    solve_cyclic(taps, n_fft, n_taps, samples, v, sides, small)
     spectrum = fft(samples, spare, n_fft, pointer(tables.roots))
     for i in range(n_data):
-        band[i] = spectrum[tables.bins[i]] * as_vectors(gains)[i]
-    from_lanes(band, 2 * n_data, symbols, places, n_lanes, 2)
+        sides[i] = spectrum[tables.bins[i]] * as_vectors(gains)[i]
+    from_lanes(sides, 2 * n_data, symbols, places, n_lanes, 2)
 
 
 @kernel

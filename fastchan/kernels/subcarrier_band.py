@@ -9,7 +9,7 @@ from fastchan.kernels.banded import eliminate, solve_cyclic, substitute
 from fastchan.kernels.fft import fft
 from fastchan.kernels.jit import kernel
 from fastchan.kernels.lanes import SLACK, check_runs, from_lanes, multiply, to_lanes
-from fastchan.kernels.mmse import MmseTables, _bias, check_mmse, mmse_scratch, mmse_tables
+from fastchan.kernels.mmse import MmseTables, check_mmse, find_bias, mmse_scratch, mmse_tables
 from fastchan.kernels.simd import (
     Pointer,
     Vector,
@@ -139,8 +139,8 @@ def equalize_banded(
     for first in range(0, len(starts), lanes):
         count, outputs = min(lanes, len(starts) - first), pointer(places) + first
         to_lanes(pointer(taps), pointer(tap_starts) + first, count, 2 * n_taps, 2 * n_fft * n_taps, scale, h)
-        # What `_bias` adds to the noise covers round-off in G as well.
-        loading = _bias(cells, h, corner + corner_size, gains, as_vectors(spare)) - cells.noise_var
+        # What `find_bias` adds to the noise covers round-off in G as well.
+        loading = find_bias(cells, h, corner + corner_size, gains, as_vectors(spare)) - cells.noise_var
         from_lanes(spare, n_data, pointer(variances), outputs, count, 1)
 
         to_lanes(pointer(samples), pointer(starts) + first, count, 2, 2 * n_fft, scale, x)

@@ -149,7 +149,8 @@ fastchan.warmup()
 for dtype in ("complex128", "complex64"):
     print(dtype)
     for name, case in sorted(CASES.items()):
-        if tuple(map(numba.typeof, case.arguments(dtype, case.sizes[0]).values())) not in case.kernel.signatures:
+        arguments = case.arguments(dtype, case.sizes[0]).values()
+        if tuple(map(numba.typeof, arguments)) not in case.kernel.signatures:
             print(name)
 """
     for_designs = ["data_covariance", "mean_data_covariance"]  # which are always in double precision
