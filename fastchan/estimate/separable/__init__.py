@@ -8,6 +8,7 @@ pilots    The pilots of one grid, and an axis through them.
 bases     From a spectrum to a basis.
 survey    A first guess at the spectra and the noise, from periodograms.
 spectra   Moving a spectrum toward its maximum likelihood.
+shapes    A line, a lobe or a flat band in the place of a learnt spectrum.
 patch     The whole fit, for a patch of bounded size.
 tiles     A grid of any size, as overlapping patches.
 rows      A phase, a gain and a timing offset of each row's own, with `template` and `tracks`.

@@ -52,19 +52,23 @@ def refit(pilots: Pilots, data: Data, findings: list[Findings], out: Array) -> l
         alphabet = max(
             data.alphabets, key=lambda option: np.maximum(option.explain(*looks)[1], -_DOUBT).sum()
         )
-    last_worth, trial = 0.0, np.empty_like(out)
-    for _ in range(_MAX_PASSES):
-        guesses, weights = _as_pilots(data, alphabet, gains, errors, noise)
+    last_worth, trial, on_pilots, on_data = 0.0, np.empty_like(out), np.ones(len(values)), np.ones(len(gains))
+    for n_passes in range(_MAX_PASSES):
+        guesses, weights = _as_pilots(data, alphabet, gains, errors, noise * on_data)
         worth = weights.sum()
-        if worth < 1.03 * last_worth or worth < 0.1 * energy(amplitudes):
+        if (n_passes > 1 and worth < 1.03 * last_worth) or worth < 0.1 * energy(amplitudes):
             break
+        powers = abs2(gains)
+        level, share = powers.mean(), _distortion(weights * abs2(guesses - gains), powers, weights > 0)
+        on_data, on_pilots = (1 + share * (p / level - 1) for p in (powers, abs2(out[cells].astype(complex))))
+        weights /= on_data
         used = np.flatnonzero(weights)
         sizes = np.sqrt(weights[used])
         both = Pilots.at_cells(
             np.r_[cells[0], data.cells[0][used]],
             np.r_[cells[1], data.cells[1][used]],
-            np.r_[values, sizes * guesses[used]],
-            np.r_[amplitudes, sizes],
+            np.r_[values / np.sqrt(on_pilots), sizes * guesses[used]],
+            np.r_[amplitudes / np.sqrt(on_pilots), sizes],
             pilots.coordinates,
         )
         found = fit_grid(both, trial)
@@ -81,7 +85,22 @@ def refit(pilots: Pilots, data: Data, findings: list[Findings], out: Array) -> l
     return findings
 
 
-def _looks(data: Data, alphabet: Alphabet, gains: Array, errors: Array, noise: float) -> tuple[Array, Array]:
+def _distortion(squares: Array, powers: Array, used: Array) -> float:
+    """The share of the noise that follows the channel's power, from the `squares` of its residuals."""
+    squares, relative = squares[used] + 1e-300, powers[used] / powers.mean()
+
+    def cost(share: float) -> float:
+        profile = 1 + share * (relative - 1)
+        # A share must be clear, and worth having: wrong decisions bend the residuals a little too.
+        evidence = (3 + 0.01 * len(squares)) * (share > 0)
+        return len(squares) * np.log(np.mean(squares / profile)) + np.log(profile).sum() + evidence
+
+    return min((0.0, 0.4, 0.7, 0.9), key=cost)
+
+
+def _looks(
+    data: Data, alphabet: Alphabet, gains: Array, errors: Array, noise: Array | float
+) -> tuple[Array, Array]:
     """The equalized symbols, and the inverse variances of their errors."""
     snrs = abs2(gains) / (noise / data.unit**2 + alphabet.power * errors)
     is_heard = snrs * alphabet.power > 1e-6
@@ -90,7 +109,7 @@ def _looks(data: Data, alphabet: Alphabet, gains: Array, errors: Array, noise: f
 
 
 def _as_pilots(
-    data: Data, alphabet: Alphabet, gains: Array, errors: Array, noise: float
+    data: Data, alphabet: Alphabet, gains: Array, errors: Array, noise: Array
 ) -> tuple[Array, Array]:
     """Each cell's own estimate of its gain, and the power of a pilot that would be as good."""
     looks, snrs = _looks(data, alphabet, gains, errors, noise)

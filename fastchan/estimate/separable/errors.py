@@ -10,6 +10,8 @@ from fastchan.estimate.separable.pilots import Array
 
 #: The most coefficients whose whole covariance is worked out. Of more, only its diagonal is estimated.
 _MAX_EXACT = 400
+#: The same where scattered pilots are barely enough, so that the diagonal says little.
+_MAX_EXACT_IF_SCARCE = 1500
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,9 @@ class PatchError:
     def __call__(self) -> Array:
         time, frequency = self.time, self.frequency
         left, right = time.everywhere(np.complex128, self.shares), frequency.everywhere(np.complex128)
-        if len(left) * len(right) <= _MAX_EXACT:
+        size, n_pilots = len(left) * len(right), np.count_nonzero(self.amplitudes)
+        is_scarce = n_pilots < min(4 * size, 0.7 * self.amplitudes.size)
+        if size <= (_MAX_EXACT_IF_SCARCE if is_scarce else _MAX_EXACT):
             variances = self._exact(left, right)
         else:
             inverses = 1 / (np.outer(time.gains, frequency.gains) + self.noise)
@@ -46,8 +50,8 @@ class PatchError:
         normal = sums.reshape(m, m, n, n).transpose(0, 2, 1, 3).reshape(m * n, m * n)
         normal[np.diag_indices(m * n)] = normal.diagonal() * (1 + 1e-12) + self.noise
         factor, _ = scipy.linalg.lapack.zpotrf(normal, lower=1)
-        root, _ = scipy.linalg.lapack.ztrtri(factor, lower=1)
-        covariance = product(root.conj().T, root).reshape(m, n, m, n)
+        lower, _ = scipy.linalg.lapack.zpotri(factor, lower=1)
+        covariance = (lower + np.tril(lower, -1).conj().T).reshape(m, n, m, n)
         if m > n:
             return self.noise * _spread(covariance.transpose(1, 0, 3, 2), right, left).T
         return self.noise * _spread(covariance, left, right)

@@ -9,7 +9,8 @@ from fastchan._checks import real_dtype
 from fastchan.estimate.separable.bases import Basis, Spectrum, energy, product
 from fastchan.estimate.separable.errors import PatchError, RowError
 from fastchan.estimate.separable.pilots import Array, Axis, Pilots
-from fastchan.estimate.separable.spectra import narrow_spectrum, predictable_shares
+from fastchan.estimate.separable.shapes import flat_band, narrow_spectrum
+from fastchan.estimate.separable.spectra import predictable_shares
 from fastchan.estimate.separable.survey import survey
 from fastchan.estimate.separable.training import Training
 from fastchan.kernels.grid import fit_separable, scratch_size
@@ -139,7 +140,7 @@ class _Patch:
         return Basis(self.axes[0], shifts, floor / delays.powers.sum()), Basis(self.axes[1], delays, floor)
 
     def learn(self) -> tuple[Basis, Basis, float, Array | None]:
-        """The two bases, the noise, and the last response on the pilots' lines. Time's powers sum to 1."""
+        """The two bases, the noise, and the last response on the pilots' lines."""
         guess = survey(self.values, self.amplitudes, self.axes, self.least_noise)
         if guess.bins is None:
             shifts, delays = (Spectrum(np.array([rate]), np.ones(1)) for rate in guess.peak)
@@ -182,6 +183,7 @@ class _Patch:
     def _narrowed(self, basis: Basis, other: Basis, filled: Array, peak: float, noise: float) -> Basis:
         snapshots = product(other.conjugates * other.axis.weights / np.sqrt(other.gains)[:, None], filled)
         spectrum = narrow_spectrum(basis, peak, snapshots, other.gains, noise)
+        spectrum = spectrum or flat_band(basis, snapshots, other.gains, noise)
         if spectrum is None:
             return basis
         return Basis(basis.axis, spectrum, _NEGLIGIBLE * noise / other.gains.sum())
@@ -232,7 +234,7 @@ def _solve_cross(
     noise_vars = carrier_noise * carriers.energy, training_noise
     noise = float(np.average(noise_vars, weights=(carriers.count, training.count))) / patch.energy
     noise = max(noise, patch.least_noise)
-    shifts = time.spectrum.scaled(patch.axes[0].step / time.axis.step)
+    shifts = time.spectrum.scaled(patch.axes[0].step / time.axis.step, 1 / time.spectrum.powers.sum())
     time, frequency = patch.bases(shifts, delays, noise)
     # Where both bases have several functions, the equations are too stiff for a smaller ridge.
     ridge = max(noise, 1e-7 / patch.count) if min(len(time.gains), len(frequency.gains)) > 1 else noise
@@ -264,7 +266,7 @@ def fit_patch(pilots: Pilots, out: Array, training: Training | None = None) -> F
         n_pilots=patch.count,
         noise_var=noise * patch.energy,
         shifts=time.spectrum.scaled(1 / time.axis.step, power * frequency.spectrum.powers.sum()),
-        delays=frequency.spectrum.scaled(1 / frequency.axis.step, power),
+        delays=frequency.spectrum.scaled(1 / frequency.axis.step, power * time.spectrum.powers.sum()),
         freedom=solution.freedom / patch.count,
         cost=patch.cost(solution) / patch.count + np.log(patch.energy),
         coordinates=pilots.coordinates,

@@ -12,10 +12,11 @@ from fastchan.estimate.separable.bases import Spectrum, abs2, energy, phasors
 from fastchan.estimate.separable.errors import RowError
 from fastchan.estimate.separable.patch import Findings, cross_arms, mean_of, training_rows
 from fastchan.estimate.separable.pilots import Array, Axis, Pilots, median
+from fastchan.estimate.separable.shapes import HINDSIGHT
 from fastchan.estimate.separable.template import match_rows, refine_delays
 from fastchan.estimate.separable.tiles import fit_tiles
 from fastchan.estimate.separable.tracks import Track, smooth_track
-from fastchan.estimate.separable.training import HINDSIGHT, MAX_COLUMNS, Training, fit_training
+from fastchan.estimate.separable.training import MAX_COLUMNS, Training, fit_training
 
 
 def fit_grid(pilots: Pilots, out: Array) -> list[Findings]:

@@ -15,11 +15,6 @@ _SIGNIFICANCE = 3.7
 #: Bins are averaged until each estimate rests on so many independent values.
 _AVERAGED = 6
 
-# The narrow spectra on offer: a semicircle, as a quadrature rule, at half-widths in resolution cells.
-_NODES = -np.cos(np.pi * np.arange(1, 14) / 14)
-_SHARES = (1 - _NODES**2) / 7
-_HALF_WIDTHS = np.r_[0, np.geomspace(1e-4, 0.02, 6), np.geomspace(0.035, 1.8, 12)]
-
 
 def smooth(values: Array, width: float) -> Array:
     """A circular moving average over an odd number of bins."""
@@ -97,60 +92,6 @@ def _significant(levels: Array, n_snapshots: float, bins_per_cell: float) -> Arr
         kept |= smooth((smooth(levels, width - 0.9) > threshold).astype(float), width + 0.1) > 0
         levels = np.minimum(levels, threshold)  # a strong line says nothing about its neighbours
     return kept
-
-
-def narrow_spectrum(
-    basis: Basis, peak: float, snapshots: Array, gains: Array, noise: float
-) -> Spectrum | None:
-    """A single line or one smooth lobe that is about as likely as the basis's own spectrum, if there is one.
-
-    Bins cannot describe a band narrower than the resolution, and there the shape decides how the fit
-    extends past the pilots: a still channel, or a slot with two pilot symbols.
-    """
-    axis, spectrum = basis.axis, basis.spectrum
-    power = spectrum.powers.sum()
-    is_short = axis.span < 12.5
-    outside = spectrum.powers[abs(spectrum.rates - peak) * axis.span > 2.1].sum()
-    if axis.n_bins == 1 or (outside > 0.03 * power and not is_short):
-        return None
-    weighted = snapshots * axis.weights
-
-    def cost(norms: Array, projections: Array) -> Array:
-        """Minus the log-likelihood, from a basis's gains and the snapshots' products with its functions."""
-        scale = gains[:, None] / noise
-        snr = scale * norms[..., None, :]
-        return (np.log1p(snr) - abs2(projections) * scale / (noise * (1 + snr))).sum(axis=(-2, -1))
-
-    # Each freedom must earn its place, the more so the further a mistake would be carried.
-    risk = 3 * np.log(max(axis.extent / axis.span, 1))
-    lowest = cost(basis.gains, product(weighted, basis.conjugates.T)) + (6 if is_short else 3) + 2 * risk
-    half_widths = _HALF_WIDTHS[_HALF_WIDTHS / axis.span < 0.6] / axis.span
-    offsets = np.outer(half_widths, _NODES)
-    lines = (
-        phasors(offsets.ravel(), axis.positions).reshape(*offsets.shape, -1)
-        * np.sqrt(power * _SHARES)[:, None]
-    )
-    conjugates = lines.conj()
-    norms, rotations = np.linalg.eigh((conjugates * axis.weights) @ lines.transpose(0, 2, 1))
-    is_real = norms > 1e-13 * norms[:, -1:]  # the others are rounding errors
-    norms, rotations = norms * is_real, rotations * is_real[:, None]
-    best = None
-    for centre, penalty in ((0.0, 0.0), (peak, 2.5 + risk)):
-        if abs(centre - peak) * axis.span > 1:
-            continue
-        centred = weighted * np.exp(-2j * np.pi * centre * axis.positions)
-        projections = product(conjugates.reshape(offsets.size, -1), centred.T).reshape(*offsets.shape, -1)
-        costs = (
-            cost(norms, projections.transpose(0, 2, 1) @ rotations.conj())
-            + penalty
-            + (half_widths > 0) * (1 + risk)
-        )
-        if costs.min() < lowest:
-            lowest, rates = costs.min(), centre + offsets[costs.argmin()]
-            best = (
-                Spectrum(rates, power * _SHARES) if costs.argmin() else Spectrum(rates[:1], np.array([power]))
-            )
-    return best
 
 
 def predictable_shares(basis: Basis) -> Array | float:

@@ -10,11 +10,10 @@ import numpy as np
 
 from fastchan.estimate.separable.bases import Spectrum, abs2, phasors, product
 from fastchan.estimate.separable.pilots import Array, Axis
+from fastchan.estimate.separable.shapes import HINDSIGHT
 
 #: With more columns the search is slow, and bins do about as well.
 MAX_COLUMNS = 128
-#: What a spectrum gains in log-likelihood, for each coefficient, from having been fitted to the same pilots.
-HINDSIGHT = 0.5
 #: The shares of the noise that may follow the response, and the log-likelihood that they must gain.
 _SHARES, _EVIDENCE = (0.6, 0.9), 2.5
 _RIDGES = np.geomspace(1e-11, 10, 73)[:, None]

@@ -1,0 +1,122 @@
+"""Spectra of a simple shape, which replace the learnt bins where they are about as likely.
+
+`snapshots` and `gains` are as in `spectra`. With few of them, bins follow the noise and keep the sidelobes of
+strong paths; and they cannot describe a band narrower than the resolution.
+"""
+
+import numpy as np
+
+from fastchan.estimate.separable.bases import Basis, Spectrum, abs2, phasors, product
+from fastchan.estimate.separable.pilots import Array
+
+#: What a spectrum gains in log-likelihood, for each function, from having been fitted to the same pilots.
+HINDSIGHT = 0.5
+#: With more lines of pilots, or more snapshots above the noise, bins do about as well as a flat band.
+_MAX_LINES, _MAX_SNAPSHOTS = 128, 10
+
+# The narrow spectra on offer: a semicircle, as a quadrature rule, at half-widths in resolution cells.
+_NODES = -np.cos(np.pi * np.arange(1, 14) / 14)
+_SHARES = (1 - _NODES**2) / 7
+_HALF_WIDTHS = np.r_[0, np.geomspace(1e-4, 0.02, 6), np.geomspace(0.035, 1.8, 12)]
+_FINE_HALF_WIDTHS = np.r_[_HALF_WIDTHS[:7], np.geomspace(0.028, 1.8, 24)]
+#: A shape's power, over that of the bins.
+_SCALES = 2.0 ** np.arange(-2, 2.1, 0.5)
+
+
+def _cost(norms: Array, projections: Array, snrs: Array) -> Array:
+    """Minus the log-likelihood, from a basis's gains and the snapshots' products with its functions.
+
+    The snapshots have unit noise, and `snrs` in its last axis are their gains.
+    """
+    snr = snrs[..., None] * norms[..., None, :]
+    return (np.log1p(snr) - abs2(projections) * snrs[..., None] / (1 + snr)).sum(axis=(-2, -1))
+
+
+def narrow_spectrum(
+    basis: Basis, peak: float, snapshots: Array, gains: Array, noise: float
+) -> Spectrum | None:
+    """A single line or one smooth lobe that is about as likely as the basis's own spectrum, if there is one.
+
+    Bins cannot describe a band narrower than the resolution, and there the shape decides how the fit
+    extends past the pilots: a still channel, or a slot with two pilot symbols.
+    """
+    axis, spectrum = basis.axis, basis.spectrum
+    power = spectrum.powers.sum()
+    is_short = axis.span < 12.5
+    outside = spectrum.powers[abs(spectrum.rates - peak) * axis.span > 2.1].sum()
+    if axis.n_bins == 1 or (outside > 0.03 * power and not is_short):
+        return None
+    weighted, snrs = snapshots * axis.weights / noise**0.5, gains / noise
+    # Across a few lines, the width is read from their differences, which a wrong power would distort.
+    scales, half_widths = (_SCALES, _FINE_HALF_WIDTHS) if is_short else (np.ones(1), _HALF_WIDTHS)
+
+    # Each freedom must earn its place, the more so the further a mistake would be carried.
+    risk = 3 * np.log(max(axis.extent / axis.span, 1))
+    lowest = (
+        _cost(basis.gains, product(weighted, basis.conjugates.T), snrs) + (6 if is_short else 3) + 2 * risk
+    )
+    half_widths = half_widths[half_widths / axis.span < 0.6] / axis.span
+    offsets = np.outer(half_widths, _NODES)
+    lines = (
+        phasors(offsets.ravel(), axis.positions).reshape(*offsets.shape, -1)
+        * np.sqrt(power * _SHARES)[:, None]
+    )
+    conjugates = lines.conj()
+    norms, rotations = np.linalg.eigh((conjugates * axis.weights) @ lines.transpose(0, 2, 1))
+    is_real = norms > 1e-13 * norms[:, -1:]  # the others are rounding errors
+    norms, rotations = norms * is_real, rotations * is_real[:, None]
+    best = None
+    for centre, penalty in ((0.0, 0.0), (peak, 2.5 + risk)):
+        if abs(centre - peak) * axis.span > 1:
+            continue
+        centred = weighted * np.exp(-2j * np.pi * centre * axis.positions)
+        projections = product(conjugates.reshape(offsets.size, -1), centred.T).reshape(*offsets.shape, -1)
+        costs = (
+            _cost(norms, projections.transpose(0, 2, 1) @ rotations.conj(), scales[:, None, None] * snrs)
+            + penalty
+            + (half_widths > 0) * (1 + risk)
+        )
+        if costs.min() < lowest:
+            scale, width = divmod(int(costs.argmin()), len(half_widths))
+            lowest, rates, shares = costs.min(), centre + offsets[width], _SHARES if width else np.ones(1)
+            best = Spectrum(rates[: len(shares)], power * scales[scale] * shares)
+    return best
+
+
+def flat_band(basis: Basis, snapshots: Array, gains: Array, noise: float) -> Spectrum | None:
+    """The most likely flat spectrum between two edges, if it is about as likely as the basis's own."""
+    axis, rates, powers = basis.axis, basis.spectrum.rates, basis.spectrum.powers
+    power, snrs = powers.sum(), gains / noise
+    n_snapshots = np.sum(1 - 1 / (1 + snrs * basis.gains.mean()))
+    if not 4 < len(axis.positions) <= _MAX_LINES or n_snapshots > _MAX_SNAPSHOTS:
+        return None
+    weighted, scaled = snapshots * axis.weights / noise**0.5, np.outer(_SCALES, snrs)
+
+    def band(low: float, high: float) -> tuple[float, Spectrum]:
+        n_nodes = int(1.6 * (high - low) * axis.extent) + 8
+        angles = np.pi * (np.arange(n_nodes) + 0.5) / n_nodes
+        shares = np.sin(angles) / np.sin(angles).sum()
+        spectrum = Spectrum((low + high - (high - low) * np.cos(angles)) / 2, power * shares)
+        trial = Basis(axis, spectrum, 0.02 / snrs.sum())
+        costs = _cost(trial.gains, product(weighted, trial.conjugates.T), scaled)
+        return costs.min(), spectrum.scaled(power=_SCALES[costs.argmin()])
+
+    cell = 1 / axis.span
+    edges = rates[np.searchsorted(np.cumsum(powers), [0.03 * power, 0.97 * power])] + [-cell / 4, cell / 4]
+    if (edges[1] - edges[0]) * axis.extent > _MAX_LINES:
+        return None
+    lowest, best = band(*edges)
+    own = _cost(basis.gains, product(weighted, basis.conjugates.T), snrs)
+    for step in (cell, cell / 2, cell / 4):
+        for side in (0, 1):
+            for sign in (1, -1):
+                start = edges
+                for _ in range(6):
+                    moved = edges + sign * step * (np.arange(2) == side)
+                    if not 0 < moved[1] - moved[0] < 1 or (trial := band(*moved))[0] >= lowest:
+                        break
+                    edges, (lowest, best) = moved, trial
+                if edges is not start:
+                    break
+    n_functions = np.sum(1 - 1 / (1 + snrs.max() * basis.gains))
+    return best if lowest < own + 2 + HINDSIGHT * n_functions else None
