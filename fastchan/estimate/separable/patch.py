@@ -9,7 +9,7 @@ from fastchan._checks import real_dtype
 from fastchan.estimate.separable.bases import Basis, Spectrum, energy, product
 from fastchan.estimate.separable.errors import PatchError, RowError
 from fastchan.estimate.separable.pilots import Array, Axis, Pilots
-from fastchan.estimate.separable.shapes import flat_band, narrow_spectrum
+from fastchan.estimate.separable.shapes import simplify
 from fastchan.estimate.separable.spectra import predictable_shares
 from fastchan.estimate.separable.survey import survey
 from fastchan.estimate.separable.training import Training
@@ -176,17 +176,7 @@ class _Patch:
 
         noise = next_noise
         filled = response + errors / np.outer(self.axes[0].weights, self.axes[1].weights)
-        time = self._narrowed(time, frequency, filled.T, guess.peak[0], noise)
-        frequency = self._narrowed(frequency, time, filled, guess.peak[1], noise)
-        return time, frequency, noise, response
-
-    def _narrowed(self, basis: Basis, other: Basis, filled: Array, peak: float, noise: float) -> Basis:
-        snapshots = product(other.conjugates * other.axis.weights / np.sqrt(other.gains)[:, None], filled)
-        spectrum = narrow_spectrum(basis, peak, snapshots, other.gains, noise)
-        spectrum = spectrum or flat_band(basis, snapshots, other.gains, noise)
-        if spectrum is None:
-            return basis
-        return Basis(basis.axis, spectrum, _NEGLIGIBLE * noise / other.gains.sum())
+        return *simplify(time, frequency, filled, guess.peak, noise, _NEGLIGIBLE * noise), noise, response
 
 
 def _projected(solution: _Solution, errors: Array) -> tuple[Array, Array]:

@@ -42,7 +42,7 @@ def fit_grid(pilots: Pilots, out: Array) -> list[Findings]:
             pilots, values=pilots.values * sizes, amplitudes=pilots.amplitudes * sizes
         )
         delays = refine_delays(pilots.values * pilots.amplitudes * template.conj(), axis, delays)
-        saving = HINDSIGHT * plain[0].freedom * pilots.count
+        saving = HINDSIGHT * training.freedom
         saving -= np.count_nonzero(pilots.amplitudes, axis=0) @ np.log(training.profile)
     tracks = _measure(pilots, axis, template, delays, freedom)
     if training is None and not (any(track.cost for track in tracks) or tracks[0].drift):

@@ -23,6 +23,36 @@ _FINE_HALF_WIDTHS = np.r_[_HALF_WIDTHS[:7], np.geomspace(0.028, 1.8, 24)]
 _SCALES = 2.0 ** np.arange(-2, 2.1, 0.5)
 
 
+def simplify(
+    time: Basis, frequency: Basis, filled: Array, peaks: Array, noise: float, floor: float
+) -> tuple[Basis, Basis]:
+    """The two bases, each from a simple shape if one fits `filled`, the response on the pilots' lines."""
+    bases, is_simple = [time, frequency], [False, False]
+    for axis, is_wide in ((0, False), (1, False), (0, True), (1, True)):
+        basis, other = bases[axis], bases[1 - axis]
+        if is_simple[axis] or (is_wide and not 4 < len(basis.axis.positions) <= _MAX_LINES):
+            continue
+        weighted = other.conjugates * (other.axis.weights / np.sqrt(other.gains)[:, None])
+        snapshots = product(weighted, filled if axis else filled.T)
+        gains = _own_gains(basis, snapshots, other.gains, noise)
+        if is_wide:
+            spectrum = flat_band(basis, snapshots, gains, noise)
+        else:
+            spectrum = narrow_spectrum(basis, peaks[axis], snapshots, gains, noise)
+        if spectrum is not None:
+            bases[axis], is_simple[axis] = Basis(basis.axis, spectrum, floor / other.gains.sum()), True
+    return bases[0], bases[1]
+
+
+def _own_gains(basis: Basis, snapshots: Array, gains: Array, noise: float) -> Array:
+    """The gains, moved toward the snapshots' own powers, so that their errors aren't blamed on the shape."""
+    power, n_values = basis.gains.sum(), basis.gains.sum() ** 2 / (basis.gains @ basis.gains)
+    parts = abs2(product(snapshots * basis.axis.weights, basis.conjugates.T)) / basis.gains
+    seen = (parts.sum(axis=1) - noise * len(basis.gains)) / power
+    seen = np.maximum(seen, np.minimum(gains, noise / power))
+    return np.maximum(seen * (gains / seen) ** (1 / (1 + n_values)), seen / 2)
+
+
 def _cost(norms: Array, projections: Array, snrs: Array) -> Array:
     """Minus the log-likelihood, from a basis's gains and the snapshots' products with its functions.
 
@@ -88,7 +118,7 @@ def flat_band(basis: Basis, snapshots: Array, gains: Array, noise: float) -> Spe
     axis, rates, powers = basis.axis, basis.spectrum.rates, basis.spectrum.powers
     power, snrs = powers.sum(), gains / noise
     n_snapshots = np.sum(1 - 1 / (1 + snrs * basis.gains.mean()))
-    if not 4 < len(axis.positions) <= _MAX_LINES or n_snapshots > _MAX_SNAPSHOTS:
+    if n_snapshots > _MAX_SNAPSHOTS:
         return None
     weighted, scaled = snapshots * axis.weights / noise**0.5, np.outer(_SCALES, snrs)
 
