@@ -98,14 +98,39 @@ def _rate(sample_rate: float | None) -> float:
 
 
 def karhunen_loeve(
-    column: Callable[[int], NDArray[Any]], n_points: int, *, max_size: int, tolerance: float = 1e-13
+    matrix: NDArray[Any] | Callable[[int], NDArray[Any]],
+    n_points: int,
+    *,
+    max_size: int,
+    tolerance: float = 1e-13,
+    floor: float | None = None,
+    multiply: Callable[[NDArray[Any], NDArray[Any]], NDArray[Any]] = np.matmul,
 ) -> tuple[NDArray[Any], Floats]:
-    """The leading eigenvectors of a correlation matrix with a unit diagonal, which is never formed.
+    """The leading eigenvectors of a correlation or Gram matrix, and their eigenvalues, largest first.
 
-    `column(j)` gives its j-th column. Returns orthonormal columns and their eigenvalues, largest first.
-    A pivoted Cholesky factorization finds the span in O(n_points size^2). It stops at `max_size`
-    columns, or when no point has more than `tolerance` of its power left out. Internal.
+    A matrix with a unit diagonal need not be formed: `matrix(j)` may give its j-th column. A pivoted Cholesky
+    factorization finds the span in O(n_points size^2). It stops at `max_size` columns, or when no point has
+    more than `tolerance` of power left out. Given a `floor`, weaker eigenvalues but the first are dropped,
+    and a quicker step that is inexact for those takes the place of an SVD. Internal.
     """
+    if callable(matrix):
+        factor = _factor_by_columns(matrix, n_points, max_size, tolerance)
+    else:
+        (pstrf,) = scipy.linalg.get_lapack_funcs(("pstrf",), (matrix,))
+        packed, order, rank, _ = pstrf(matrix, tol=tolerance, lower=1)
+        factor = np.empty((n_points, min(rank, max_size)), packed.dtype)
+        factor[order - 1] = np.tril(packed[:, : factor.shape[1]])
+    if floor is None:
+        vectors, singular_values, _ = np.linalg.svd(factor, full_matrices=False)
+        return vectors, singular_values**2
+    values, rotation = np.linalg.eigh(multiply(factor.conj().T, factor))
+    kept = np.flatnonzero(values > min(max(floor, 1e-14 * values[-1]), values[-1] / 2))[::-1]
+    return multiply(factor, rotation[:, kept] / np.sqrt(values[kept])), values[kept]
+
+
+def _factor_by_columns(
+    column: Callable[[int], NDArray[Any]], n_points: int, max_size: int, tolerance: float
+) -> NDArray[Any]:
     left_out = np.ones(n_points)
     factor = np.zeros((min(max_size, n_points), n_points), column(0).dtype)
     size = 0
@@ -115,8 +140,7 @@ def karhunen_loeve(
         )
         left_out -= np.abs(factor[size]) ** 2
         size += 1
-    vectors, singular_values, _ = np.linalg.svd(factor[:size].T, full_matrices=False)
-    return vectors, singular_values**2
+    return factor[:size].T
 
 
 def fading_modes(

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
 from numpy.typing import DTypeLike
 
 from fastchan._checks import real_dtype
+from fastchan.basis import karhunen_loeve
 from fastchan.estimate.separable.pilots import Array, Axis
 from fastchan.kernels.grid import fill_phasors, multiply_matrices
 
@@ -57,18 +57,16 @@ class Basis:
         lines, sizes = phasors(spectrum.rates, axis.positions), np.sqrt(spectrum.powers)
         if gram is None:
             gram = product(lines.conj() * axis.weights, lines.T)
-        # Pivoted Cholesky finds the rank first, which about halves the size of the eigenproblem.
-        tolerance = max(floor / 2, 1e-15 * spectrum.powers.sum())
-        packed, order, rank, _ = scipy.linalg.lapack.zpstrf(
-            gram * np.outer(sizes, sizes), tol=tolerance, lower=1
+        vectors, self.gains = karhunen_loeve(
+            gram * np.outer(sizes, sizes),
+            len(sizes),
+            max_size=len(sizes),
+            tolerance=max(floor / 2, 1e-15 * spectrum.powers.sum()),
+            floor=floor,
+            multiply=product,
         )
-        factor = np.empty((len(sizes), rank), np.complex128)
-        factor[order - 1] = np.tril(packed[:, :rank])
-        gains, rotation = np.linalg.eigh(product(factor.conj().T, factor))
-        kept = gains > min(max(floor, 1e-14 * gains[-1]), gains[-1] / 2)
-        self.gains = gains[kept]
         #: (n_lines, n_functions): each function as a sum of the spectrum's phasors.
-        self.mixture = product(factor, rotation[:, kept] / np.sqrt(self.gains)) * sizes[:, None]
+        self.mixture = vectors * sizes[:, None]
         #: (n_functions, n_positions)
         self.functions = product(self.mixture.T, lines)
         self.conjugates = self.functions.conj()
