@@ -73,7 +73,7 @@ def mmse_tables(
 
 @kernel(inner=True, inline=True)
 def _sizes(tables: MmseTables) -> tuple[int, int, int, int]:
-    """In complex vectors: a symbol, its taps, the solver's right-hand sides, and the largest small temporary."""
+    """In complex vectors: a symbol, its taps, the solver's sides, and the largest small temporary."""
     n_fft, n_taps = len(tables.roots), (tables.harmonics.shape[1] + 1) // 2
     small = max(n_taps * n_taps, (2 * n_taps + _BINS_IN_CACHE) * len(tables.probes) // 2)
     return n_fft + n_taps + SLACK, (n_fft + n_taps) * n_taps + SLACK, n_fft * n_taps + SLACK, small
