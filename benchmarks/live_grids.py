@@ -106,9 +106,8 @@ def estimator() -> None:
     axes: dict[str, Any] = {"times": TIMES, "frequencies": FREQUENCIES}
     fit = fc.estimate_grid(received[:8], sent[:8], PILOT_MASK, **axes)
     learnt = fc.GridEstimator(PILOT_MASK, fit=fit, dtype=np.complex64, **axes)
-    print(
-        f"  from a fit of 8 other slots: {nmse_db(learnt(received[8:], sent[8:]).response, channel[8:]):.2f} dB"
-    )
+    score = nmse_db(learnt(received[8:], sent[8:]).response, channel[8:])
+    print(f"  from a fit of 8 other slots: {score:.2f} dB")
     for batch in (1, 64):
         y, x = received[:batch], sent[:batch]
         calls = {"fastchan": ours, "NumPy LMMSE": theirs, "fastchan, from the fit": learnt}
@@ -189,9 +188,8 @@ def sionna() -> None:
         slow = min(slow, time.perf_counter() - start)
     fast = best_times({"ours": partial(ours, received[0], data[0])}, 0.5)["ours"]
     print(f"  batch  1  Sionna LMMSE, t-f: {slow:.2f} s a slot, {slow / fast:.0f}x", end="; on that slot, ")
-    print(
-        f"{nmse_db(response, channel[0]):.1f} dB against {nmse_db(ours(received[0], data[0]).response, channel[0]):.1f}"
-    )
+    own = ours(received[0], data[0]).response
+    print(f"{nmse_db(response, channel[0]):.1f} dB against {nmse_db(own, channel[0]):.1f}")
 
 
 if __name__ == "__main__":

@@ -94,7 +94,7 @@ def _observe(
     rows: Pointer,
     work: Pointer,
 ) -> tuple[int, float]:
-    """Write rows [h, y] with y = h @ coefficients + unit noise. Returns their count and the pilots' energy."""
+    """Write rows [h, y] with y = h @ coefficients + unit noise. Returns their count and the energy."""
     n_subcarriers, size = basis.shape
     n_pilots = 0
     for cell in range(n_subcarriers):

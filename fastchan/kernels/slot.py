@@ -4,8 +4,10 @@ Tables hold their real and imaginary parts in separate rows, so the inner loops 
 layout is the same at every vector width. They are right at any address, and fastest when `aligned`.
 """
 
+from collections.abc import Callable
 from typing import Any
 
+import numba
 import numpy as np
 from numpy.typing import NDArray
 
@@ -33,10 +35,13 @@ from fastchan.kernels.simd.lane import as_scalars
 from fastchan.kernels.simd.loops import keep_rolled
 
 Array = NDArray[Any]
+Terms = tuple[Vector, Vector, Vector]
 
-#: Rows of a table are padded to whole vectors of the widest kind, and four such make a block of subcarriers.
+#: Rows of a table are padded to whole vectors of the widest kind, and two such make a block of subcarriers.
 PAD = 16
-BLOCK = 4 * PAD
+BLOCK = 2 * PAD
+#: About so many complex scalars lie between the two products of the expansion.
+_PANEL = 2560
 
 
 def aligned(table: Array) -> Array:
@@ -65,6 +70,11 @@ def _padded(count: int) -> int:
     return (count + PAD - 1) // PAD * PAD
 
 
+@kernel(inner=True, inline=True)
+def _panel_width(n_rows: int) -> int:
+    return max(_PANEL // max(n_rows, 1) // (2 * BLOCK), 1) * 2 * BLOCK
+
+
 @kernel(inner=True)
 def scratch_size(groups: Array, n_times: int, n_delays: int) -> int:
     """The complex scalars that `filter_slots` works in."""
@@ -72,7 +82,12 @@ def scratch_size(groups: Array, n_times: int, n_delays: int) -> int:
     for g in range(len(groups)):
         n_pilot_space = max(n_pilot_space, (2 + groups[g, 2]) * _padded(groups[g, 1]))
         n_seen += groups[g, 2] * groups[g, 3]
-    return PAD + 2 * _padded(n_seen) + _padded(n_times * n_delays) + max(n_pilot_space, n_times * BLOCK)
+    return (
+        PAD
+        + 2 * _padded(n_seen)
+        + _padded(n_times * n_delays)
+        + max(n_pilot_space, _PANEL, 4 * n_times * BLOCK)
+    )
 
 
 @kernel(inner=True, inline=True)
@@ -137,53 +152,96 @@ def _mix_pilots(
 
 
 @kernel(inner=True, inline=True)
-def _combine(weights: Pointer, count: int, rows: Pointer) -> tuple[Vector, Vector, Vector, Vector]:
-    """Four vectors of the weighted sum of a block's rows."""
+def _product_terms(x: Vector, weight: Terms, sums: Terms) -> Terms:
+    """Add to the three real sums from which Gauss's rule makes a sum of complex products."""
+    re, im = real(x), imag(x)
+    return (
+        mul_add(re, weight[0], sums[0]),
+        mul_add(im, weight[1], sums[1]),
+        mul_add(re + im, weight[2], sums[2]),
+    )
+
+
+@kernel(inner=True, inline=True)
+def _joined(sums: Terms) -> Vector:
+    return make_complex(sums[0] - sums[1], sums[2] - sums[0] - sums[1])
+
+
+@kernel(inner=True, inline=True)
+def _weight(like: Pointer, value: complex) -> Terms:
+    re, im = splat(like, value.real), splat(like, value.imag)
+    return re, im, re + im
+
+
+@kernel(inner=True)
+def _sum_delays(
+    coefficients: Pointer, n_times: int, n_delays: int, strip: Pointer, stride: int, out: Pointer
+) -> None:
+    """Two vectors of each row of coefficients @ strip, by pairs of rows. `stride` is that of `out`."""
+    lanes, zero = width(strip), splat(strip, 0)
+    for q0 in range(0, n_times, 2):
+        q1 = min(q0 + 1, n_times - 1)
+        c0, c1 = coefficients + q0 * n_delays, coefficients + q1 * n_delays
+        s00 = s01 = s10 = s11 = (zero, zero, zero)
+        for k in range(n_delays):
+            keep_rolled()
+            a, b = _split(strip, 2 * BLOCK * k, BLOCK), _split(strip, 2 * BLOCK * k + lanes, BLOCK)
+            u, v = _weight(strip, c0[k]), _weight(strip, c1[k])
+            s00, s01 = _product_terms(a, u, s00), _product_terms(b, u, s01)
+            s10, s11 = _product_terms(a, v, s10), _product_terms(b, v, s11)
+        store(out, q0 * stride, _joined(s00))
+        store(out, q0 * stride + lanes, _joined(s01))
+        store(out, q1 * stride, _joined(s10))
+        store(out, q1 * stride + lanes, _joined(s11))
+
+
+@kernel(inner=True)
+def _sum_times(weights: Pointer, n_rows: int, rows: Pointer, stride: int, count: int, out: Pointer) -> None:
+    """The first `count` floats of a real weighted sum of rows."""
     lanes = width(rows)
-    s0 = s1 = s2 = s3 = splat(rows, 0j)
-    for k in range(count):
-        keep_rolled()
-        weight, row = weights[k], rows + 2 * BLOCK * k
-        s0 = mul_add(_split(row, 0, BLOCK), weight, s0)
-        s1 = mul_add(_split(row, lanes, BLOCK), weight, s1)
-        s2 = mul_add(_split(row, 2 * lanes, BLOCK), weight, s2)
-        s3 = mul_add(_split(row, 3 * lanes, BLOCK), weight, s3)
-    return s0, s1, s2, s3
+    whole = count // (8 * lanes) * 8 * lanes
+    for j in range(0, whole, 8 * lanes):
+        s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat(rows, 0)
+        for q in range(n_rows):
+            keep_rolled()
+            w, row = weights[q], rows + (q * stride + j)
+            s0, s1 = mul_add(load(row, 0), w, s0), mul_add(load(row, lanes), w, s1)
+            s2, s3 = mul_add(load(row, 2 * lanes), w, s2), mul_add(load(row, 3 * lanes), w, s3)
+            s4, s5 = mul_add(load(row, 4 * lanes), w, s4), mul_add(load(row, 5 * lanes), w, s5)
+            s6, s7 = mul_add(load(row, 6 * lanes), w, s6), mul_add(load(row, 7 * lanes), w, s7)
+        for i, value in enumerate((s0, s1, s2, s3, s4, s5, s6, s7)):
+            store(out, j + i * lanes, value)
+    for j in range(whole, count, lanes):
+        s0 = splat(rows, 0)
+        for q in range(n_rows):
+            keep_rolled()
+            s0 = mul_add(load(rows, q * stride + j), weights[q], s0)
+        store_part(out, j, s0, count - j)
 
 
 @kernel(inner=True)
 def _expand(
-    time_basis: Pointer,
+    time_basis: Array,
     coefficients: Pointer,
-    delay_basis: Pointer,
-    shape: tuple[int, int, int, int],
+    delay_basis: Array,
+    n_subcarriers: int,
     work: Pointer,
     out: Pointer,
 ) -> None:
-    """out = time_basis @ coefficients @ delay_basis, by strips whose inner product stays in the cache."""
-    n_symbols, n_times, n_delays, n_subcarriers = shape
-    lanes = width(work)
-    for first in range(0, n_subcarriers, 4 * lanes):
-        strip = delay_basis + (first // BLOCK * n_delays * 2 * BLOCK + first % BLOCK)
-        for q in range(n_times):
-            sums = _combine(coefficients + q * n_delays, n_delays, strip)
-            for i in range(4):
-                store(work, 2 * BLOCK * q + i * lanes, real(sums[i]))
-                store(work, 2 * BLOCK * q + i * lanes + BLOCK, imag(sums[i]))
-        count = n_subcarriers - first
+    """out = time_basis @ coefficients @ delay_basis, by panels whose inner product stays in the cache."""
+    (n_symbols, n_parts, n_times), n_delays, lanes = time_basis.shape, delay_basis.shape[1], width(work)
+    stride = _panel_width(n_parts * n_times)
+    for first in range(0, n_subcarriers, stride):
+        count = min(stride, n_subcarriers - first)
+        for j in range(0, count, 2 * lanes):
+            strip = pointer(delay_basis) + ((first + j) // BLOCK * n_delays * 2 * BLOCK + j % BLOCK)
+            _sum_delays(coefficients, n_times, n_delays, strip, stride, work + j)
+        for q in range((n_parts - 1) * n_times):  # the rows that the weights' imaginary parts apply to
+            for j in range(0, count, lanes):
+                store(work, (n_times + q) * stride + j, 1j * load(work, q * stride + j))
         for t in range(n_symbols):
-            s0, s1, s2, s3 = _combine(time_basis + t * n_times, n_times, work)
-            target = out + (t * n_subcarriers + first)
-            if count >= 4 * lanes:
-                store(target, 0, s0)
-                store(target, lanes, s1)
-                store(target, 2 * lanes, s2)
-                store(target, 3 * lanes, s3)
-            else:
-                store_part(target, 0, s0, count)
-                store_part(target, lanes, s1, count - lanes)
-                store_part(target, 2 * lanes, s2, count - 2 * lanes)
-                store_part(target, 3 * lanes, s3, count - 3 * lanes)
+            weights, target = pointer(time_basis) + t * n_parts * n_times, out + (t * n_subcarriers + first)
+            _sum_times(weights, n_parts * n_times, as_floats(work), 2 * stride, 2 * count, as_floats(target))
 
 
 @kernel(inner=True)
@@ -231,9 +289,10 @@ def filter_slots(
         out = time_basis @ (core @ seen).reshape(n_times, n_delays) @ delay_basis
 
     where `core` is given as `planes` and `delay_basis` as `blocks`. A core of one row is a diagonal.
+    time_basis is (n_symbols, n_parts, n_times): its real parts and, unless it is real, its imaginary parts.
     """
     n, n_symbols, n_subcarriers = received.shape
-    n_times, n_delays, n_cells = time_basis.shape[1], delay_basis.shape[1], n_symbols * n_subcarriers
+    n_times, n_delays, n_cells = time_basis.shape[2], delay_basis.shape[1], n_symbols * n_subcarriers
     n_seen, n_unknowns = _count_seen(groups, len(cells), len(mixes), len(projections)), n_times * n_delays
     size, last = _padded(n_seen), np.uint32(0)
     for i in range(len(cells)):
@@ -249,6 +308,7 @@ def filter_slots(
         or not (len(core) == n_unknowns or (len(core) == 1 and n_seen == n_unknowns))
         or delay_basis.shape != ((n_subcarriers + BLOCK - 1) // BLOCK, n_delays, 2, BLOCK)
         or len(time_basis) != n_symbols
+        or not 1 <= time_basis.shape[1] <= 2
         or len(scratch) < scratch_size(groups, n_times, n_delays)
     ):
         raise ValueError("the shapes of the grids and the tables disagree")
@@ -275,11 +335,20 @@ def filter_slots(
                 vectors[j] = load(seen, j * lanes)
             _project(vectors, 1, pointer(core), n_unknowns, size, coefficients)
         _expand(
-            pointer(time_basis),
+            time_basis,
             coefficients,
-            pointer(delay_basis),
-            (n_symbols, n_times, n_delays, n_subcarriers),
-            as_floats(work),
+            delay_basis,
+            n_subcarriers,
+            as_scalars(work),
             pointer(out) + slot * n_cells,
         )
     return energy
+
+
+def filter_slots_like(*arguments: Any) -> Callable[..., float]:
+    """`filter_slots`, compiled for arguments of these types, without the microsecond that dispatch takes.
+
+    It still checks shapes, but trusts each array to be contiguous and to have its example's dtype and axes.
+    """
+    compiled: Any = filter_slots
+    return compiled.compile(tuple(map(numba.typeof, arguments)))

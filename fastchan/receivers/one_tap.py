@@ -87,10 +87,13 @@ def equalize_grid(
         flat, n_links = (-1, *shape[-2:]), symbols.size // symbols.shape[-1]
         inputs = grids.reshape(flat), response.reshape(flat), errors, (noise**-0.5).astype(real), mask
         outputs = symbols.reshape(n_links, -1), error_var.reshape(n_links, -1)
-        return all(_workers.share(lambda *part: combine_cells(*inputs, *part, *outputs), n_links, n_threads))
+        work = functools.partial(combine_cells, *inputs)
+        if n_threads == 1:
+            return work(0, n_links, *outputs)
+        return all(_workers.share(lambda start, stop: work(start, stop, *outputs), n_links, n_threads))
 
     least = _LEAST_NOISE[real.char]
-    if symbols.size and not (noise.min() >= least and run(noise)):
+    if symbols.size and not (min(noise.tolist()) >= least and run(noise)):
         _checks.complex_array("received", received, dtype)
         _checks.complex_array("fit.response", fit.response, dtype)
         if (lowest := _checks.real_array("fit.error_var", given_errors, real, min_ndim=0).min()) < 0:

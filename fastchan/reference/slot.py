@@ -31,7 +31,8 @@ def filter_slots(
     tables = [np.split(a, np.cumsum(n)[:-1]) for a, n in zip((cells, mixes, projections), sizes, strict=True)]
     delays = np.hstack(list(delay_basis[:, :, 0] + 1j * delay_basis[:, :, 1]))[:, : out.shape[-1]]
     weights = (core[:, 0] + 1j * core[:, 1])[:, : n_mixes @ n_functions]
-    if len(weights) != time_basis.shape[1] * len(delays):
+    times = np.array([1, 1j])[: time_basis.shape[1]] @ time_basis
+    if len(weights) != times.shape[1] * len(delays):
         weights = np.diag(weights[0])
     energy = 0.0
     for slot in range(start, stop):
@@ -41,5 +42,5 @@ def filter_slots(
             parts = table.reshape(group[3], 2, -1)[..., : group[1]]
             seen.append((mix.reshape(group[0], -1).T @ pilots @ (parts[:, 0] + 1j * parts[:, 1]).T).ravel())
             energy += np.sum(abs(pilots) ** 2)
-        out[slot] = time_basis @ (weights @ np.concatenate(seen)).reshape(-1, len(delays)) @ delays
+        out[slot] = times @ (weights @ np.concatenate(seen)).reshape(-1, len(delays)) @ delays
     return energy

@@ -32,7 +32,7 @@ def _slots(
         "projections": aligned(np.concatenate(tables)),
         "core": planes(gaussian(rng, (n_times * n_delays if n_groups > 1 else 1, n_seen), dtype), dtype),
         "delay_basis": aligned(blocks(gaussian(rng, (n_delays, n_subcarriers), dtype), dtype)),
-        "time_basis": gaussian(rng, (14, n_times), dtype),
+        "time_basis": rng.normal(size=(14, 1 + n_times % 2, n_times)).astype(dtype.char.lower()),
         "scratch": np.full(scratch_size(groups, n_times, n_delays), np.nan, dtype),
         "out": np.zeros(shape, dtype),
     }
@@ -45,7 +45,7 @@ _SIZES = [
     (1, 3, 2, 1, 1),
     (17, 131, 1, 3, 7),
     (4, 77, 3, 2, 5),
-    (2, 64, 2, 5, 4),
+    (2, 300, 2, 5, 4),
 ]
 
 CASES = [

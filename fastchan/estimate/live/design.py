@@ -39,7 +39,7 @@ class Tables(NamedTuple):
 
 
 def _seen_part(basis: Array, weights: Array) -> tuple[Array, Array, Array]:
-    """What the pilots see of a basis: orthonormal functions there, their sizes, and the functions everywhere."""
+    """What the pilots see of a basis: its orthonormal functions there, their sizes, and them everywhere."""
     lines = np.flatnonzero(weights)
     left, sizes, right = np.linalg.svd(basis[lines] * np.sqrt(weights[lines, None]), full_matrices=False)
     count = max(np.count_nonzero(sizes**2 > FAINT), 1)
@@ -77,9 +77,9 @@ def design(snr: Array, time: Array, delay: Array, scale: float, dtype: np.dtype[
         np.concatenate(projections),
         planes(core, dtype),
         blocks(delay.T, dtype),
-        (time / scale).astype(dtype),
+        planes(time / scale, dtype, 1)[:, : 1 + np.iscomplexobj(time)],
     )
-    return tables.aligned(), errors
+    return tables, errors
 
 
 def _coupled(
@@ -91,8 +91,9 @@ def _coupled(
     n_seen = sum(min(len(rows), n_times) * min(len(columns), n_delays) for rows, columns in members)
     if (size := (n_seen + n_unknowns) * n_unknowns) > MAX_CORE_SIZE:
         raise ValueError(
-            f"pilot_mask has {len(members)} different rows, and the channel needs {n_times} functions in time "
-            f"by {n_delays} in delay: a design of size {size}, where the limit is {MAX_CORE_SIZE}; split the grid"
+            f"pilot_mask has {len(members)} different rows, and the channel needs {n_times} functions in "
+            f"time by {n_delays} in delay: a design of size {size}, where the limit is {MAX_CORE_SIZE}; "
+            "split the grid"
         )
     lefts, model = [], []
     for rows, columns in members:

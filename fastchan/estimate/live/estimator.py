@@ -1,5 +1,6 @@
 """The Wiener filter for a fixed pilot pattern, designed once and run on slot after slot."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,13 @@ from fastchan.estimate.live.design import FAINT, design
 from fastchan.estimate.live.grids import in_units, refuse_pilots, shared_grids
 from fastchan.estimate.live.result import GridEstimate
 from fastchan.estimate.live.statistics import Statistics, checked_axis, plausible_levels, warn_of_level
-from fastchan.kernels.slot import filter_slots, scratch_size
+from fastchan.kernels.slot import filter_slots_like, scratch_size
 
 MAX_CELLS = 2**22
 
 _MAX_SNR = 1e12
+#: NumPy's flags NPY_ARRAY_C_CONTIGUOUS and NPY_ARRAY_ALIGNED.
+_READY = 0x0101
 
 
 class GridEstimator:
@@ -72,7 +75,8 @@ class GridEstimator:
         self._dtype, mask = _checks.precision(dtype), _checks.mask("pilot_mask", pilot_mask)
         if mask.ndim != 2 or mask.size > MAX_CELLS:
             raise ValueError(
-                f"pilot_mask must be (n_symbols, n_subcarriers), with at most {MAX_CELLS} cells, not {mask.shape}"
+                f"pilot_mask must be (n_symbols, n_subcarriers), with at most {MAX_CELLS} cells, "
+                f"not {mask.shape}"
             )
         if not mask.any():
             raise ValueError("no pilots: pilot_mask has no true cell")
@@ -82,17 +86,13 @@ class GridEstimator:
         statistics = Statistics(tones, profile, fit, doppler, noise_var, signal_power, delay_margin)
         self._mask, self._scale, self._noise_var = mask, statistics.scale, statistics.noise_var
 
-        snr = np.zeros(mask.shape)
+        self._size, snr = mask.shape, np.zeros(mask.shape)
         snr[mask] = powers / max(statistics.noise, powers.max() / _MAX_SNR)
         tolerance = FAINT / snr.sum()
         time, delay = statistics.time_basis(instants, tolerance), statistics.delay_basis(tolerance)
         self._tables, errors = design(snr, time, delay, self._scale, self._dtype)
         self._error_var = in_units(errors, self._scale, self._dtype)
-        tables = self._tables
-        self._scratch_size = int(
-            scratch_size(tables.groups, tables.time_basis.shape[1], tables.delay_basis.shape[1])
-        )
-        self._scratch = [np.empty(self._scratch_size, self._dtype)]
+        self._prepare()
 
         pilot_error = float(np.mean(1 / snr[mask]))
         self._energy = len(powers) * (1 + pilot_error)
@@ -109,28 +109,47 @@ class GridEstimator:
 
         Both are read only on the pilots. NaN or Inf there, or a pilot of zero, is a ValueError.
         """
-        dtype, n_threads = self._dtype, _workers.count(workers)
-        # NaN and Inf always reach the kernel's result, so they are looked for only if that fails.
-        grids = _checks.complex_array("received", received, dtype, min_ndim=2, finite=False)
-        shape = grids.shape
-        if shape[-2:] != self._mask.shape:
-            raise ValueError(f"received has shape {shape}, but must end in pilot_mask's {self._mask.shape}")
-        known = shared_grids(
-            "sent", _checks.complex_array("sent", sent, dtype, min_ndim=0, finite=False), shape
-        )
-        grids = grids.reshape(-1, shape[-2], shape[-1])
+        # A slot takes a few microseconds, as the general checks would. So input that is ready skips them.
+        dtype, size = self._dtype, self._size
+        if (
+            type(received) is type(sent) is np.ndarray
+            and received.dtype is sent.dtype is dtype
+            and (shape := received.shape)[-2:] == size
+            and sent.shape in (shape, size)
+            and received.flags.num & sent.flags.num & _READY == _READY
+            and len(shape) < 4
+        ):
+            grids = received[None] if len(shape) == 2 else received
+            known = sent[None] if sent.ndim == 2 else sent
+        else:
+            grids, known, shape = self._converted(received, sent)
         out, n = np.empty(grids.shape, dtype), len(grids)
-        if n_threads == 1:
+        if workers is None:
             energy = self._filter(grids, known, out, 0, n)
         else:
-            energy = sum(_workers.share(lambda *part: self._filter(grids, known, out, *part), n, n_threads))
+            energy = sum(_workers.share(partial(self._filter, grids, known, out), n, _workers.count(workers)))
         if energy and not self._low < (ratio := energy / (n * self._energy)) < self._high:
             if not np.isfinite(energy) or not np.isfinite(out).all():
                 if (zeros := self._mask & (np.asarray(sent) == 0)).any():
                     raise ValueError(f"sent is zero at index {_checks.first_index(zeros)}, a pilot")
                 refuse_pilots(received, sent, self._mask, dtype)
             warn_of_level(ratio)
-        return GridEstimate(out.reshape(shape), noise_var=self._noise_var, error_var=self._error_var)
+        return GridEstimate(
+            out if len(shape) == 3 else out.reshape(shape),
+            noise_var=self._noise_var,
+            error_var=self._error_var,
+        )
+
+    def _converted(
+        self, received: ArrayLike, sent: ArrayLike
+    ) -> tuple[NDArray[Any], NDArray[Any], tuple[int, ...]]:
+        # NaN and Inf always reach the kernel's result, so they are looked for only if that fails.
+        grids = _checks.complex_array("received", received, self._dtype, min_ndim=2, finite=False)
+        shape = grids.shape
+        if shape[-2:] != self._mask.shape:
+            raise ValueError(f"received has shape {shape}, but must end in pilot_mask's {self._mask.shape}")
+        known = _checks.complex_array("sent", sent, self._dtype, min_ndim=0, finite=False)
+        return grids.reshape(-1, *shape[-2:]), shared_grids("sent", known, shape), shape
 
     def _filter(
         self, grids: NDArray[Any], known: NDArray[Any], out: NDArray[Any], start: int, stop: int
@@ -139,13 +158,29 @@ class GridEstimator:
             scratch = self._scratch.pop()
         except IndexError:  # another thread has it
             scratch = np.empty(self._scratch_size, self._dtype)
-        energy = filter_slots(grids, known, start, stop, self._scale, *self._tables, scratch, out)
+        energy = self._kernel(grids, known, start, stop, self._scale, *self._tables, scratch, out)
         self._scratch.append(scratch)
         return energy
 
+    def _prepare(self) -> None:
+        """Make what a copy cannot share: aligned tables, scratch and the compiled kernel."""
+        self._dtype = np.dtype(self._dtype.char)  # NumPy's own instance, which a call compares by identity
+        self._tables = tables = self._tables.aligned()
+        self._error_var = _checks.read_only(self._error_var)
+        self._scratch_size = int(
+            scratch_size(tables.groups, tables.time_basis.shape[2], tables.delay_basis.shape[1])
+        )
+        self._scratch = [np.empty(self._scratch_size, self._dtype)]
+        out = np.empty((0, *self._size), self._dtype)
+        grids = _checks.read_only(out)
+        self._kernel = filter_slots_like(grids, grids, 0, 0, self._scale, *tables, self._scratch[0], out)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("_kernel", "_scratch")}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._tables, self._error_var = self._tables.aligned(), _checks.read_only(self._error_var)
+        self._prepare()
 
 
 def _pilot_powers(pilot_power: ArrayLike, mask: NDArray[np.bool_]) -> NDArray[np.float64]:

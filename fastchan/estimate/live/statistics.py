@@ -1,4 +1,4 @@
-"""What a live estimator assumes of the channel, from a profile or from a fit, and the warnings that follow."""
+"""What a live estimator assumes of the channel, from a profile or a fit, and the warnings that follow."""
 
 from collections.abc import Callable
 from typing import Any
@@ -69,10 +69,12 @@ class Statistics:
             if noise_var is None:
                 raise TypeError("noise_var is needed beside profile")
             self._profile, self._delays, self._powers = profile, profile.delays, profile.powers
-            own_doppler, own_power, span = profile.doppler, 1.0, np.ptp(profile.delays)
+            own_doppler, own_power, span = profile.doppler, 1.0, float(np.ptp(profile.delays))
             self._check_delays(len(self._delays), span)
         elif fit is not None:
             _checks.instance("fit", fit, GridFit)
+            if np.isnan([fit.noise_var, fit.doppler, fit.carrier_offset, fit.min_delay, fit.max_delay]).any():
+                raise ValueError("fit lacks some statistics; make it with estimate_grid's default method")
             own_power, span = self._learn_delays(fit)
             noise_var = float(np.mean(fit.noise_var)) if noise_var is None else noise_var
             self._profile, self.carrier_offset = Profile([0.0], [0.0]), float(np.mean(fit.carrier_offset))
@@ -139,6 +141,8 @@ class Statistics:
             MAX_FUNCTIONS,
             f"shifts up to a doppler of {self.doppler:.3g} Hz, on times over {np.ptp(times):.3g} s,",
         )
+        if not self.carrier_offset:
+            return basis
         return basis * np.exp(2j * np.pi * self.carrier_offset * times)[:, None]
 
     def doppler_edge(self) -> float:

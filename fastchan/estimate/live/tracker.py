@@ -92,7 +92,7 @@ class GridTracker:
             )
         self._noise = noise = max(given.noise, 1 / _MAX_SNR)
         basis = given.delay_basis(0.1 * noise / len(tones), MAX_FUNCTIONS)
-        size = max(np.count_nonzero(np.sum(abs(basis) ** 2, axis=0) > 0.02 * min(noise, 1)), 1)
+        size = max(int(np.sum(np.sum(abs(basis) ** 2, axis=0) > 0.02 * min(noise, 1))), 1)
         self._basis = np.ascontiguousarray(basis[:, :size])
         self._functions = np.ascontiguousarray(self._basis.T, self._dtype)
         self._expansion = np.ascontiguousarray(self._basis.T / given.scale, self._dtype)
@@ -103,9 +103,10 @@ class GridTracker:
         self._poles = np.exp(rates + 2j * np.pi * given.carrier_offset / self._rate)
         self._drive = -covariance * np.expm1(rates[:, None] + rates.conj())
         self._start = np.pad(np.kron(covariance, np.eye(size)), ((0, 0), (0, 1)))
-        self._scratch = [np.empty(kalman_scratch_size(len(rates), size), complex)]
+        self._scratch = [np.empty(kalman_scratch_size(len(rates), size), np.complex128)]
         self._scratch_size = len(self._scratch[0])
-        self.reset()
+        self._states: Array | None = None
+        self._watch = _Watch()
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -146,7 +147,7 @@ class GridTracker:
             try:
                 scratch = self._scratch.pop()
             except IndexError:  # another thread has it
-                scratch = np.empty(self._scratch_size, complex)
+                scratch = np.empty(self._scratch_size, np.complex128)
             track_symbols(
                 grids.reshape(n_links, n_symbols, -1),
                 known,
@@ -184,8 +185,7 @@ class GridTracker:
 
     def reset(self) -> None:
         """Go back to the state after construction."""
-        self._states: Array | None = None
-        self._watch = _Watch()
+        self._states, self._watch = None, _Watch()
 
     def _nothing(self, shape: tuple[int, ...]) -> GridEstimate:
         errors = np.empty(shape, _checks.real_dtype(self._dtype))
