@@ -69,8 +69,8 @@ def numpy_lmmse(rank: int = 20) -> Callable[[Array, Array], Array]:
 
 def numpy_one_tap(received: Array, response: Array) -> tuple[Array, Array]:
     """Every cell, with no checks, no data mask and no channel error."""
-    power = abs(response) ** 2
-    return received * response.conj() / power, NOISE_VAR / power
+    inverse = 1 / abs(response) ** 2  # multiplying by it is much faster than a complex division
+    return received * response.conj() * inverse, NOISE_VAR * inverse
 
 
 def held_least_squares(received: Array, sent: Array, mask: Array) -> Array:
@@ -103,11 +103,12 @@ def estimator() -> None:
     print(f"stated {10 * np.log10(estimate.error_var.mean()):.2f}", end=", ")
     print(f"NumPy {nmse_db(theirs(received, sent), channel):.2f}")
     print(f"  design {best_times({'design': slot_estimator}, 0.2)['design'] * 1e3:.1f} ms")
-    axes: dict[str, Any] = {"times": TIMES, "frequencies": FREQUENCIES}
-    fit = fc.estimate_grid(received[:8], sent[:8], PILOT_MASK, **axes)
-    learnt = fc.GridEstimator(PILOT_MASK, fit=fit, dtype=np.complex64, **axes)
-    score = nmse_db(learnt(received[8:], sent[8:]).response, channel[8:])
-    print(f"  from a fit of 8 other slots: {score:.2f} dB")
+    frame, mask, times = simulate(1, 140), np.tile(PILOT_MASK, (10, 1)), np.arange(140) / SYMBOL_RATE
+    fit = fc.estimate_grid(frame[0], frame[1], mask, times=times, frequencies=FREQUENCIES)
+    learnt = fc.GridEstimator(PILOT_MASK, times=TIMES, frequencies=FREQUENCIES, fit=fit, dtype=np.complex64)
+    print(
+        f"  from a fit of 10 ms of another draw: {nmse_db(learnt(received, sent).response, channel):.2f} dB"
+    )
     for batch in (1, 64):
         y, x = received[:batch], sent[:batch]
         calls = {"fastchan": ours, "NumPy LMMSE": theirs, "fastchan, from the fit": learnt}

@@ -29,6 +29,8 @@ Array = NDArray[Any]
 
 #: Added to the diagonal of the pilots' Gram matrix, in proportion, so that it always has a Cholesky factor.
 _RIDGE = 1e-13
+#: No pilot is trusted beyond this, or the covariance would run out of digits.
+_MAX_SNR = 1e8
 #: The Gram matrix is summed over so many pilots at a time, which stay in the cache.
 _RUN = 48
 
@@ -111,6 +113,9 @@ def _observe(
             continue
         pilot, value = np.complex128(sent[cell]) * gains[1], np.complex128(received[cell]) * gains[0]
         energy += value.real**2 + value.imag**2
+        if (snr := pilot.real**2 + pilot.imag**2) > _MAX_SNR:
+            shrink = math.sqrt(_MAX_SNR / snr)
+            pilot, value, energy = pilot * shrink, value * shrink, energy + 0 * snr  # NaN if snr overflows
         row, functions = run + count * wide, pointer(basis) + cell * size
         for j in range(0, size, width(row)):
             store_part(row, j, load_part(functions, j, size - j) * pilot, size - j)
@@ -199,6 +204,8 @@ def track_symbols(
 
         x <- poles[:, None] * x + noise whose columns each have the covariance `drive`
         gains[0] * received = gains[1] * sent * (basis @ x.sum(0)) + unit noise, where `mask` is not 0.
+
+    The noise is raised for a pilot whose |gains[1] * sent|^2 is above 1e8.
 
     received is (n_links, n_symbols, n_subcarriers). Each grid of `sent`, and of `mask`, serves a run of
     links. states[link] is [P, x], flattened as x is. After each symbol, coefficients (..., n_functions) gets

@@ -19,6 +19,7 @@ Array = NDArray[Any]
 
 #: For each precision, the smallest variance whose inverse square root it can hold.
 _LEAST_NOISE = {"f": 1e-76, "d": 1e-307}
+_REAL = {"F": np.dtype(np.float32), "D": np.dtype(np.float64)}
 
 _named_constellation = functools.lru_cache(maxsize=16)(Constellation)
 
@@ -58,7 +59,7 @@ def equalize_grid(
     (True, True)
     """
     n_threads = _workers.count(workers)
-    if not isinstance(fit, GridEstimate | GridFit):
+    if not isinstance(fit, (GridEstimate, GridFit)):
         raise TypeError(f"fit must be a fastchan GridFit or GridEstimate, not {type(fit).__name__}")
     if isinstance(constellation, str):
         constellation = _named_constellation(constellation)
@@ -66,7 +67,7 @@ def equalize_grid(
         _checks.instance("constellation", constellation, Constellation)
     # NaN and Inf always reach the kernel's result, so they are looked for only if that fails.
     grids = _checks.complex_array("received", received, min_ndim=2, finite=False)
-    shape, dtype, real = grids.shape, grids.dtype, grids.real.dtype
+    shape, dtype, real = grids.shape, grids.dtype, _REAL[grids.dtype.char]
     batch = shape[:-2]
     if n_rx is not None:
         if batch[-1:] != (_checks.integer("n_rx", n_rx, at_least=1),):

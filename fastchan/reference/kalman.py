@@ -35,7 +35,8 @@ def track_symbols(
                 gains[1] * known[t, pilots, None] * basis[pilots] @ summed,
                 gains[0] * received[link, t, pilots],
             )
-            gain = np.linalg.solve(h @ p @ h.conj().T + np.eye(len(y)), h @ p).conj().T
+            variances = np.maximum(abs(gains[1] * known[t, pilots]) ** 2 / 1e8, 1)
+            gain = np.linalg.solve(h @ p @ h.conj().T + np.diag(variances), h @ p).conj().T
             p, x = p - gain @ h @ p, x + gain @ (y - h @ x)
             p = (p + p.conj().T) / 2
             coefficients[link, t], covariances[link, t] = summed @ x, summed @ p @ summed.T

@@ -173,6 +173,20 @@ def test_scale_does_not_matter(kind, gain):
 
 
 @both
+@pytest.mark.parametrize("size", [1e-5, 1e5])
+def test_the_size_of_the_pilots_does_not_matter(kind, size):
+    received, sent, _ = scene(2, 14)
+    scaled = on_a_slot(kind, size * received, size * sent, noise_var=0.01 * size**2, pilot_power=size**2)
+    np.testing.assert_allclose(scaled.response, on_a_slot(kind, received, sent).response, atol=1e-4)
+
+
+def test_tracker_survives_pilots_far_stronger_than_stated():
+    received, sent, channel = scene(1, 700, noise_var=0.0)
+    estimate = tracker()(1e9 * received, 1e9 * sent, True)
+    assert db(estimate.response - channel) < -60
+
+
+@both
 def test_any_layout_and_batch_gives_the_same(kind):
     received, sent, _ = scene(6, 14)
     expected = on_a_slot(kind, received, sent).response

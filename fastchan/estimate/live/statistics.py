@@ -141,7 +141,7 @@ class Statistics:
             MAX_FUNCTIONS,
             f"shifts up to a doppler of {self.doppler:.3g} Hz, on times over {np.ptp(times):.3g} s,",
         )
-        if not self.carrier_offset:
+        if abs(self.carrier_offset) * np.ptp(times) < 1e-9:  # a real basis runs faster
             return basis
         return basis * np.exp(2j * np.pi * self.carrier_offset * times)[:, None]
 

@@ -54,6 +54,7 @@ class GridTracker:
         frequencies: (n_subcarriers,), in hertz; uneven or in any order.
         symbol_rate: OFDM symbols a second, prefixes included. They are evenly spaced.
         profile, fit, doppler, noise_var, signal_power, delay_margin: As for `GridEstimator`.
+        pilot_power: The usual |sent|^2. It only sets how many functions are worth tracking.
         dtype: Of the input and the result. The recursion always runs in double precision.
 
     >>> tracker = GridTracker(
@@ -78,6 +79,7 @@ class GridTracker:
         doppler: float | None = None,
         noise_var: float | None = None,
         signal_power: float | None = None,
+        pilot_power: float = 1.0,
         delay_margin: float = 0.0,
         dtype: DTypeLike = np.complex128,
     ) -> None:
@@ -90,14 +92,16 @@ class GridTracker:
             raise ValueError(
                 f"doppler is {given.doppler:g} Hz, above half the symbol_rate ({self._rate / 2:g} Hz)"
             )
-        self._noise = noise = max(given.noise, 1 / _MAX_SNR)
+        power = _checks.number("pilot_power", pilot_power, at_least=1e-12, at_most=1e12)
+        noise = max(given.noise / power, 1 / _MAX_SNR)  # of a usual pilot's own estimate
+        self._noise = noise * power
         basis = given.delay_basis(0.1 * noise / len(tones), MAX_FUNCTIONS)
         size = max(int(np.sum(np.sum(abs(basis) ** 2, axis=0) > 0.02 * min(noise, 1))), 1)
         self._basis = np.ascontiguousarray(basis[:, :size])
         self._functions = np.ascontiguousarray(self._basis.T, self._dtype)
         self._expansion = np.ascontiguousarray(self._basis.T / given.scale, self._dtype)
         self._left_out = np.maximum(1 - np.sum(abs(self._basis) ** 2, axis=1), 0)
-        self._gains = (given.scale / math.sqrt(noise), 1 / math.sqrt(noise))
+        self._gains = (given.scale / math.sqrt(self._noise), 1 / math.sqrt(self._noise))
 
         rates, covariance = _fading_model(2 * np.pi * _EDGE * given.doppler_edge() / self._rate)
         self._poles = np.exp(rates + 2j * np.pi * given.carrier_offset / self._rate)
