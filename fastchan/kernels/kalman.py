@@ -113,13 +113,13 @@ def _observe(
             continue
         pilot, value = np.complex128(sent[cell]) * gains[1], np.complex128(received[cell]) * gains[0]
         energy += value.real**2 + value.imag**2
-        if (snr := pilot.real**2 + pilot.imag**2) > _MAX_SNR:
-            shrink = math.sqrt(_MAX_SNR / snr)
-            pilot, value, energy = pilot * shrink, value * shrink, energy + 0 * snr  # NaN if snr overflows
+        snr = pilot.real * pilot.real + pilot.imag * pilot.imag
+        energy += 0 * snr  # NaN if it overflows
+        shrink = math.sqrt(_MAX_SNR / snr) if snr > _MAX_SNR else 1.0
         row, functions = run + count * wide, pointer(basis) + cell * size
         for j in range(0, size, width(row)):
-            store_part(row, j, load_part(functions, j, size - j) * pilot, size - j)
-        row[size] = value
+            store_part(row, j, load_part(functions, j, size - j) * (pilot * shrink), size - j)
+        row[size] = value * shrink
         count, left = count + 1, left - 1
         if is_reduced and (count == _RUN or left == 0):
             _adjoint(run, count, size, wide, adjoint)
