@@ -8,18 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks, _workers
+from fastchan.estimate.adaptive import AdaptiveStream
+from fastchan.estimate.adaptive import checked_forgetting as checked_forgetting
 from fastchan.kernels.rls import rls_floors, rls_scratch, update_rls
 
 MAX_WEIGHTS = 2048
-#: Of n_weights^2, summed over a batch.
-MAX_STATE = 2**27
-
-
-def checked_forgetting(value: Any) -> float:
-    forgetting = _checks.number("forgetting", value)
-    if not 0 < forgetting <= 1:
-        raise ValueError(f"forgetting must be in (0, 1], not {forgetting}")
-    return forgetting
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,26 +29,15 @@ class RlsTrace:
 
 
 class _State(NamedTuple):
-    """Of each filter, as `update_rls` describes. A call replaces it whole, or not at all."""
+    """Of each filter, as `update_rls` describes."""
 
     factors: NDArray[Any]
     energies: NDArray[np.float64]
     weights: NDArray[Any]
     line: NDArray[Any]  # the last n_weights - 1 samples given to `filter`, the newest first
 
-    def spread(self, batch: tuple[int, ...]) -> "_State":
-        """The state for these batch axes. One filter becomes a batch of its copies."""
-        own = self.weights.shape[:-1]
-        if own == batch:
-            return self
-        if own:
-            raise ValueError(f"the batch axes are {batch}, but the filters have {own}; reset() starts again")
-        if (size := math.prod(batch) * self.weights.size**2) > MAX_STATE:
-            raise ValueError(f"a batch of {batch} x n_weights^2 is {size}, and the limit is {MAX_STATE}")
-        return _State(*(np.broadcast_to(part, batch + part.shape).copy() for part in self))
 
-
-class Rls:
+class Rls(AdaptiveStream[_State]):
     """Exponentially weighted recursive least squares. After t steps, the weights w minimize
 
         sum(forgetting^(t - 1 - i) |desired[i] - regressors[i] @ w|^2)
@@ -90,16 +72,16 @@ class Rls:
         dtype: DTypeLike = np.complex128,
     ) -> None:
         n = self._n_weights = _checks.integer("n_weights", n_weights, at_least=1, at_most=MAX_WEIGHTS)
-        self._forgetting = checked_forgetting(forgetting)
         regularization = _checks.number("regularization", regularization, at_least=0, at_most=1e280)
-        self._dtype = _checked_dtype(dtype)
-        self._floors, self._scratch = rls_floors(self._dtype), [rls_scratch(n, self._dtype)]
-        self._state = _State(
-            np.eye(n, n + 1, dtype=self._dtype),
+        dtype = _checked_dtype(dtype)
+        start = _State(
+            np.eye(n, n + 1, dtype=dtype),
             np.append(np.full(n, regularization), np.zeros(n + 1)),
-            np.zeros(n, self._dtype),
-            np.zeros(n - 1, self._dtype),
+            np.zeros(n, dtype),
+            np.zeros(n - 1, dtype),
         )
+        super().__init__(start, forgetting, dtype)
+        self._floors = rls_floors(dtype)
         if weights is not None:
             self.weights = weights
         self._start = self._state
@@ -107,19 +89,6 @@ class Rls:
     @property
     def n_weights(self) -> int:
         return self._n_weights
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self._dtype
-
-    @property
-    def forgetting(self) -> float:
-        """It may be set between calls."""
-        return self._forgetting
-
-    @forgetting.setter
-    def forgetting(self, value: float) -> None:
-        self._forgetting = checked_forgetting(value)
 
     @property
     def weights(self) -> NDArray[Any]:
@@ -131,7 +100,7 @@ class Rls:
         weights = self._array("weights", values, finite=True)
         if weights.shape[-1] != self._n_weights:
             raise ValueError(f"weights must have shape (..., {self._n_weights}), not {weights.shape}")
-        state = self._state.spread(weights.shape[:-1])
+        state = self._spread("weights", weights.shape[:-1])
         self._state = state._replace(
             factors=_bordered(state.factors[..., :-1], weights), weights=weights.copy()
         )
@@ -154,7 +123,7 @@ class Rls:
         skew = np.abs(matrix - matrix.conj().mT).max(axis=(-2, -1))
         if np.any(skew > 1e-4 * np.abs(matrix).max(axis=(-2, -1))):
             raise ValueError(f"correlation must be Hermitian, but mirrored entries differ by {skew.max():g}")
-        state = self._state.spread(matrix.shape[:-2])
+        state = self._spread("correlation", matrix.shape[:-2])
         try:
             upper = np.linalg.cholesky((matrix + matrix.conj().mT) / 2, upper=True)
         except np.linalg.LinAlgError:
@@ -187,12 +156,14 @@ class Rls:
         errors, weights = self._adapt("regressors", regressors, desired, workers, keeps_all=True)
         return RlsTrace(errors, weights[..., :-1, :])
 
-    def reset(self) -> None:
-        """Go back to the state after construction. `forgetting` stays as it was last set."""
-        self._state = self._start
+    def flush(self) -> NDArray[Any]:
+        """End the stream, as `reset()` does. Nothing is ever held back, so there are no errors to return."""
+        errors = np.empty((*self._batch, 0), self._dtype)
+        self.reset()
+        return errors
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_scratch": []}  # its size depends on the CPU
+    def _new_scratch(self) -> Any:
+        return rls_scratch(self._n_weights, self._dtype)
 
     def _array(self, name: str, values: ArrayLike, *, finite: bool) -> NDArray[Any]:
         array = _checks.numeric(name, values)
@@ -218,7 +189,7 @@ class Rls:
             )
         if targets.size == 0:
             return np.empty_like(targets), np.empty((*batch, n_steps + 1, n), self._dtype)
-        state, n_filters = self._state.spread(batch), math.prod(batch)
+        state, n_filters = self._spread(name, batch), math.prod(batch)
         line = state.line
         if is_delay_line:
             inputs = _checks.read_only(
@@ -228,27 +199,21 @@ class Rls:
         factors, energies, errors = state.factors.copy(), state.energies.copy(), np.empty_like(targets)
         weights = np.empty((*batch, n_steps + 1 if keeps_all else 1, n), self._dtype)
 
-        def work(start: int, stop: int) -> bool:
-            try:
-                scratch = self._scratch.pop()
-            except IndexError:  # another thread has it, or this is a copy
-                scratch = rls_scratch(n, self._dtype)
-            is_finite = update_rls(
-                inputs.reshape(n_filters, -1)[start:stop],
-                targets.reshape(n_filters, -1)[start:stop],
+        def work(part: slice, scratch: Any) -> bool:
+            return update_rls(
+                inputs.reshape(n_filters, -1)[part],
+                targets.reshape(n_filters, -1)[part],
                 is_delay_line,
                 self._forgetting,
                 self._floors,
-                factors.reshape(n_filters, n, -1)[start:stop],
-                energies.reshape(n_filters, -1)[start:stop],
+                factors.reshape(n_filters, n, -1)[part],
+                energies.reshape(n_filters, -1)[part],
                 scratch,
-                errors.reshape(n_filters, -1)[start:stop],
-                weights.reshape(n_filters, -1, n)[start:stop],
+                errors.reshape(n_filters, -1)[part],
+                weights.reshape(n_filters, -1, n)[part],
             )
-            self._scratch.append(scratch)
-            return is_finite
 
-        if not all(_workers.share(work, n_filters, n_threads)):
+        if not self._run(work, n_filters, n_threads):
             self._array(name, values, finite=True)
             self._array("desired", desired, finite=True)
             raise ValueError(f"{name} or desired is too large to adapt to in {self._dtype}")

@@ -7,36 +7,23 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks, _workers
-from fastchan.estimate.rls import checked_forgetting
+from fastchan.estimate.adaptive import AdaptiveStream
 from fastchan.kernels.subspace import subspace_scratch, track_subspace
 
 MAX_RANK = 512
-#: Of n_dims x rank: for one tracker, and summed over a batch.
-MAX_BASIS, MAX_STATE = 2**22, 2**27
+#: Of n_dims x rank.
+MAX_BASIS = 2**22
 
 
 class _State(NamedTuple):
-    """Of each tracker, as `track_subspace` describes. A call replaces it whole, or not at all."""
+    """Of each tracker, as `track_subspace` describes."""
 
     bases: NDArray[Any]
     inverses: NDArray[np.complex128]
     energies: NDArray[np.float64]
 
 
-def copied_for(batch: tuple[int, ...], own: tuple[int, ...], state: tuple[Any, ...], name: str) -> list[Any]:
-    """A copy of a stream's state, whose batch axes are `own`. One tracker becomes a batch of its copies."""
-    if own == batch:
-        return [part.copy() for part in state]
-    if own:
-        raise ValueError(
-            f"{name} has the batch axes {batch}, but the trackers have {own}; reset() starts again"
-        )
-    if (size := math.prod(batch) * state[0].size) > MAX_STATE:
-        raise ValueError(f"a batch of {batch} needs {size} entries of basis, and the limit is {MAX_STATE}")
-    return [np.broadcast_to(part, batch + part.shape).copy() for part in state]
-
-
-class SubspaceTracker:
+class SubspaceTracker(AdaptiveStream[_State]):
     """Tracks the span of the leading eigenvectors of sum(forgetting^(t - i) x_i x_i^H), and projects on it.
 
     The method is fast approximated power iteration (Badeau, David and Richard, 2005), which keeps the basis
@@ -63,15 +50,13 @@ class SubspaceTracker:
         n = self._n_dims = _checks.integer("n_dims", n_dims, at_least=1)
         rank = self._rank = _checks.integer("rank", rank, at_least=1, at_most=min(n, MAX_RANK))
         _checks.integer("n_dims x rank", n * rank, at_most=MAX_BASIS)
-        self._forgetting, self._dtype = checked_forgetting(forgetting), _checks.precision(dtype)
-        self._scratch = [subspace_scratch(n, rank, self._dtype)]
+        dtype = _checks.precision(dtype)
         # Input at right angles to the basis never moves it, so it starts in no special direction.
         turns = np.arange(1, rank * n + 1).reshape(n, rank) ** 2 * (5**0.5 - 1) / 2 % 1
         columns = np.linalg.qr(np.exp(2j * np.pi * turns**2)).Q.T
-        self._start = _State(
-            columns.astype(self._dtype, order="C"), rank * np.eye(rank, dtype=complex), np.zeros(())
-        )
-        self.reset()
+        start = _State(columns.astype(dtype, order="C"), rank * np.eye(rank, dtype=complex), np.zeros(()))
+        super().__init__(start, forgetting, dtype)
+        self._n_seen = 0
 
     @property
     def n_dims(self) -> int:
@@ -80,19 +65,6 @@ class SubspaceTracker:
     @property
     def rank(self) -> int:
         return self._rank
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self._dtype
-
-    @property
-    def forgetting(self) -> float:
-        """It may be set between calls."""
-        return self._forgetting
-
-    @forgetting.setter
-    def forgetting(self, value: float) -> None:
-        self._forgetting = checked_forgetting(value)
 
     @property
     def basis(self) -> NDArray[Any]:
@@ -114,8 +86,17 @@ class SubspaceTracker:
         return (matrix + matrix.conj().mT) / 2
 
     def reset(self) -> None:
-        """Go back to the state after construction."""
-        self._state, self._n_seen = self._start, 0
+        super().reset()
+        self._n_seen = 0
+
+    def flush(self) -> NDArray[Any]:
+        """End the stream, as `reset()` does. Nothing is ever held back, so the result has no rows."""
+        rows = np.empty((*self._batch, 0, self._n_dims), self._dtype)
+        self.reset()
+        return rows
+
+    def _new_scratch(self) -> Any:
+        return subspace_scratch(self._n_dims, self._rank, self._dtype)
 
     def __call__(self, vectors: ArrayLike, *, workers: int | None = None) -> NDArray[Any]:
         """Update with each row of `vectors` (..., n, n_dims), and return it projected on the new basis."""
@@ -129,27 +110,21 @@ class SubspaceTracker:
         out, batch, n_steps = np.empty_like(values), values.shape[:-2], values.shape[-2]
         if values.size == 0:
             return out
-        state = _State(*copied_for(batch, self._state.energies.shape, self._state, "vectors"))
+        state = _State(*[array.copy() for array in self._spread("vectors", batch)])
 
-        def work(start: int, stop: int) -> bool:
-            try:
-                scratch = self._scratch.pop()
-            except IndexError:  # another thread has it
-                scratch = subspace_scratch(n, rank, self._dtype)
-            is_finite = track_subspace(
-                values.reshape(-1, n_steps, n)[start:stop],
+        def work(part: slice, scratch: Any) -> bool:
+            return track_subspace(
+                values.reshape(-1, n_steps, n)[part],
                 self._forgetting,
                 self._n_seen,
-                state.bases.reshape(-1, rank, n)[start:stop],
-                state.inverses.reshape(-1, rank, rank)[start:stop],
-                state.energies.reshape(-1)[start:stop],
+                state.bases.reshape(-1, rank, n)[part],
+                state.inverses.reshape(-1, rank, rank)[part],
+                state.energies.reshape(-1)[part],
                 scratch,
-                out.reshape(-1, n_steps, n)[start:stop],
+                out.reshape(-1, n_steps, n)[part],
             )
-            self._scratch.append(scratch)
-            return is_finite
 
-        if not all(_workers.share(work, math.prod(batch), n_threads)):
+        if not self._run(work, math.prod(batch), n_threads):
             _checks.complex_array("vectors", vectors, self._dtype)
             raise ValueError(f"vectors is too large to track in {self._dtype}")
         self._state, self._n_seen = state, self._n_seen + n_steps

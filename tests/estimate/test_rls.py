@@ -198,5 +198,5 @@ def test_bad_arguments_are_named():
     with pytest.raises(ValueError, match=r"Hermitian.* differ by 1"):
         rls.correlation = np.tri(3)
     rls(np.ones((2, 5, 3)), np.ones((2, 5)))
-    with pytest.raises(ValueError, match=r"the filters have \(2,\)"):
+    with pytest.raises(ValueError, match=r"regressors has the batch axes .* the stream has \(2,\)"):
         rls(np.ones((5, 3)), np.ones(5))

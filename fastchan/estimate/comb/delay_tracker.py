@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks, _workers
+from fastchan.estimate.adaptive import AdaptiveStream
 from fastchan.estimate.comb.delay_subspace import MAX_PILOTS, antenna_axes, checked_gains
-from fastchan.estimate.rls import checked_forgetting
-from fastchan.estimate.subspace import MAX_RANK, copied_for
+from fastchan.estimate.subspace import MAX_BASIS, MAX_RANK
 from fastchan.kernels.delay_tracker import MODES, Settings, Trackers, track_delays, tracker_scratch
 
 
@@ -26,7 +26,7 @@ class DelayTrack:
     noise_var: NDArray[np.float64]
 
 
-class DelayTracker:
+class DelayTracker(AdaptiveStream[Trackers]):
     """Removes the noise that lies outside the subspace which the paths' delays give the pilots' gains.
 
     Each symbol takes one step of orthogonal iteration on the weighted covariance, keeps the modes that are
@@ -78,55 +78,61 @@ class DelayTracker:
         if not 0 < (step := _checks.number("step", step)) < 2:
             raise ValueError(f"step must be in (0, 2), not {step:g}")
         threshold = _checks.number("threshold", threshold, at_least=0)
-        self._settings = Settings(checked_forgetting(forgetting), threshold, step, fixed, bool(guarded))
-        self._antennas, self._dtype = antenna_axes(n_rx, n_tx), _checks.precision(dtype)
-        self._start = Trackers(
-            np.eye(max_rank, n, dtype=self._dtype),
-            np.zeros((max_rank, n), self._dtype),
-            np.zeros((math.prod(self._antennas), max_rank), self._dtype),
+        self._options = threshold, step, fixed, bool(guarded)
+        self._antennas, dtype = antenna_axes(n_rx, n_tx), _checks.precision(dtype)
+        n_links = math.prod(self._antennas)
+        _checks.integer("n_rx x n_tx x max_rank", n_links * max_rank, at_most=MAX_BASIS)
+        start = Trackers(
+            np.eye(max_rank, n, dtype=dtype),
+            np.zeros((max_rank, n), dtype),
+            np.zeros((n_links, max_rank), dtype),
             np.zeros(MODES + max_rank),
         )
-        self.reset()
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self._dtype
+        super().__init__(start, forgetting, dtype)
 
     @property
     def basis(self) -> NDArray[Any]:
         """(..., n_pilots, max_rank), read-only: orthonormal columns, the strongest first."""
         return _checks.read_only(self._state.bases.mT)
 
-    def reset(self) -> None:
-        """Go back to the state after construction."""
-        self._state = self._start
+    def flush(self) -> DelayTrack:
+        """End the stream, as `reset()` does. Nothing is ever held back, so the result has no symbols."""
+        track = self([])
+        self.reset()
+        return track
+
+    def _new_scratch(self) -> Any:
+        max_rank, n = self._start.bases.shape
+        return tracker_scratch(n, max_rank, self._dtype)
 
     def __call__(self, gains: ArrayLike, *, workers: int | None = None) -> DelayTrack:
         """Track and clean `gains` (..., n_symbols, n_pilots), which are received / sent at the pilots."""
-        n_threads, (max_rank, n) = _workers.count(workers), self._start.bases.shape
+        n_threads, n = _workers.count(workers), self._start.bases.shape[1]
         # NaN and Inf always reach the kernel's result, so they are looked for only if that fails.
         values = _checks.complex_array("gains", gains, self._dtype, finite=False)
+        if values.shape == (0,):
+            values = values.reshape(*self._batch, *self._antennas, 0, n)
         batch = checked_gains(values, self._antennas, n)
         n_trackers, n_symbols = math.prod(batch), values.shape[-2]
         ranks, noise_vars = np.empty((*batch, n_symbols), np.int64), np.empty((*batch, n_symbols))
         track = DelayTrack(gains=np.empty_like(values), rank=ranks, noise_var=noise_vars)
         if values.size == 0:
             return track
-        state = Trackers(*copied_for(batch, self._state.scalars.shape[:-1], self._state, "gains"))
-        flat = [part.reshape(n_trackers, *own.shape) for part, own in zip(state, self._start, strict=True)]
+        state = Trackers(*[array.copy() for array in self._spread("gains", batch)])
+        flat = [array.reshape(n_trackers, *own.shape) for array, own in zip(state, self._start, strict=True)]
 
-        def work(start: int, stop: int) -> bool:
+        def work(part: slice, scratch: Any) -> bool:
             return track_delays(
-                values.reshape(n_trackers, -1, n_symbols, n)[start:stop],
-                self._settings,
-                Trackers(*(part[start:stop] for part in flat)),
-                tracker_scratch(n, max_rank, self._dtype),
-                track.gains.reshape(n_trackers, -1, n_symbols, n)[start:stop],
-                ranks.reshape(n_trackers, -1)[start:stop],
-                noise_vars.reshape(n_trackers, -1)[start:stop],
+                values.reshape(n_trackers, -1, n_symbols, n)[part],
+                Settings(self._forgetting, *self._options),
+                Trackers(*(array[part] for array in flat)),
+                scratch,
+                track.gains.reshape(n_trackers, -1, n_symbols, n)[part],
+                ranks.reshape(n_trackers, -1)[part],
+                noise_vars.reshape(n_trackers, -1)[part],
             )
 
-        if not all(_workers.share(work, n_trackers, n_threads)):
+        if not self._run(work, n_trackers, n_threads):
             _checks.complex_array("gains", gains, self._dtype)
             raise ValueError(f"gains is too large to track in {self._dtype}")
         self._state = state

@@ -127,8 +127,18 @@ class PolynomialInterpolator:
         # Of each link: the last search's places, and its choice and shift.
         self._state: tuple[Array, Array, Array] | None = None
 
+    def flush(self) -> PolynomialFit:
+        """End the stream, as `reset()` does. Nothing is ever held back, so the result has no symbols."""
+        fit = self([])
+        self.reset()
+        return fit
+
     def __call__(self, gains: ArrayLike, *, workers: int | None = None) -> PolynomialFit:
         """Interpolate `gains` (..., n_symbols, n_pilots), which are received / sent at the pilots."""
+        gains = _checks.numeric("gains", gains)
+        if gains.shape == (0,):
+            batch = () if self._state is None else self._state[0].shape[:-1]
+            gains = gains.reshape(*batch, 0, len(self._comb.pilots))
         n_threads, values = _workers.count(workers), self._comb.take(gains, self._dtype)
         rows, search = values.shape[:-1], self._search
         if search.is_needed and values.size:

@@ -1,0 +1,90 @@
+"""What the adaptive streams share: forgetting, a state that takes on batch axes, and scratch. Internal."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from fastchan import _checks, _workers
+
+#: Of the entries in a state's largest array, summed over a batch.
+MAX_STATE = 2**27
+
+#: A NamedTuple of arrays, each with the batch axes first. A call replaces it whole, or not at all.
+State = TypeVar("State", bound=tuple[Any, ...])
+
+
+def checked_forgetting(value: Any) -> float:
+    forgetting = _checks.number("forgetting", value)
+    if not 0 < forgetting <= 1:
+        raise ValueError(f"forgetting must be in (0, 1], not {forgetting}")
+    return forgetting
+
+
+class AdaptiveStream(Generic[State]):
+    """A stream with an exponential memory, whose leading axes adapt independently."""
+
+    def __init__(self, start: State, forgetting: float, dtype: np.dtype[Any]) -> None:
+        self._forgetting, self._dtype = checked_forgetting(forgetting), dtype
+        self._start = self._state = start
+        self._n_own_axes = start[0].ndim
+        self._scratch: list[Any] = []
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self._dtype
+
+    @property
+    def forgetting(self) -> float:
+        """It may be set between calls."""
+        return self._forgetting
+
+    @forgetting.setter
+    def forgetting(self, value: float) -> None:
+        self._forgetting = checked_forgetting(value)
+
+    def reset(self) -> None:
+        """Go back to the state after construction. `forgetting` stays as it was last set."""
+        self._state = self._start
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_scratch": []}  # its size depends on the CPU
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return self._state[0].shape[: -self._n_own_axes]
+
+    def _spread(self, name: str, batch: tuple[int, ...]) -> State:
+        """The state for the batch axes of the argument `name`. One stream becomes a batch of its copies."""
+        state: Any = self._state
+        if (own := self._batch) == batch:
+            return state
+        if own:
+            raise ValueError(
+                f"{name} has the batch axes {batch}, but the stream has {own}; reset() starts again"
+            )
+        if (size := math.prod(batch) * max(part.size for part in state)) > MAX_STATE:
+            raise ValueError(
+                f"{name} has the batch axes {batch}, which need {size} entries of state; "
+                f"the limit is {MAX_STATE}"
+            )
+        return state._make(np.broadcast_to(part, batch + part.shape).copy() for part in state)
+
+    def _new_scratch(self) -> Any:
+        raise NotImplementedError
+
+    def _run(self, kernel: Callable[[slice, Any], bool], n_streams: int, n_threads: int) -> bool:
+        """Whether kernel(streams, scratch) succeeds on every thread's share of the streams."""
+
+        def work(start: int, stop: int) -> bool:
+            try:
+                scratch = self._scratch.pop()
+            except IndexError:  # there is none yet, or another thread has it
+                scratch = self._new_scratch()
+            if not kernel(slice(start, stop), scratch):
+                return False  # the scratch may hold NaN now
+            self._scratch.append(scratch)
+            return True
+
+        return all(_workers.share(work, n_streams, n_threads))
