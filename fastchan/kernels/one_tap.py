@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from fastchan.kernels.jit import kernel
@@ -35,8 +36,11 @@ _DEAD = 1e-12
 @kernel(inner=True)
 def _count(marks: Pointer, n: int) -> int:
     count = 0
-    for i in range(n):
-        count += marks[i] != 0
+    for first in range(0, n, 2**15):
+        part, run = np.uint16(0), marks + first  # narrow, so that a vector holds many
+        for i in range(min(n - first, 2**15)):
+            part = np.uint16(part + np.uint16(run[i] != 0))
+        count += np.intp(part)
     return count
 
 
@@ -55,7 +59,7 @@ def _combine(
     for antenna in range(n_rx):
         keep_rolled()
         # In units of the noise, no square leaves the range of single precision, whatever the grid's scale.
-        scale, place = scales[antenna], antenna * steps[0] + cell
+        scale, place = splat(received, scales[antenna]), antenna * steps[0] + cell
         gain, error = (
             load_part(response, place, count) * scale,
             load_part(errors, antenna * steps[1] + cell, count),
@@ -87,7 +91,7 @@ def combine_cells(
         symbols = sum(conj(response) * received / v) / snr,  error_var = 1 / snr,
 
     with sums over the antennas. received and response are (n_links * n_rx, n_symbols, n_subcarriers), and
-    `scales` has a value for each of these grids. `errors` has as many grids, or one for all. Returns whether
+    `scales` has a double for each of these grids. `errors` has as many grids, or one for all. Returns whether
     every cell came out finite, with no negative `errors`.
     """
     n_grids, n_symbols, n_subcarriers = received.shape
@@ -145,6 +149,7 @@ def combine_cells(
                 store(spare_symbols, 0, values)
                 store(spare_variances, 0, variance)
                 for lane in range(count):
+                    keep_rolled()
                     if marks[cell + lane]:
                         out[filled], variances[filled] = spare_symbols[lane], spare_variances[lane]
                         filled += 1

@@ -81,17 +81,19 @@ def equalize_grid(
     given_errors = compact_errors(fit) if isinstance(fit, GridEstimate) else fit.error_var
     errors, mask = _errors(given_errors, shape, real), _data_mask(data_mask, shape[-2:])
     noise = _noise(fit.noise_var, shape[:-2])
-    symbols = np.empty((*batch, np.count_nonzero(mask)), dtype)
-    error_var = np.empty(symbols.shape, real)
+    n_links, n_data = math.prod(batch), np.count_nonzero(mask.view(bool))
+    symbols, error_var = np.empty((n_links, n_data), dtype), np.empty((n_links, n_data), real)
+    if len(shape) != 3:
+        flat = (len(noise), *shape[-2:])
+        grids, response = grids.reshape(flat), response.reshape(flat)
 
     def run(noise: Array) -> bool:
-        flat, n_links = (-1, *shape[-2:]), symbols.size // symbols.shape[-1]
-        inputs = grids.reshape(flat), response.reshape(flat), errors, (noise**-0.5).astype(real), mask
-        outputs = symbols.reshape(n_links, -1), error_var.reshape(n_links, -1)
-        work = functools.partial(combine_cells, *inputs)
+        work = functools.partial(combine_cells, grids, response, errors, noise**-0.5, mask)
         if n_threads == 1:
-            return work(0, n_links, *outputs)
-        return all(_workers.share(lambda start, stop: work(start, stop, *outputs), n_links, n_threads))
+            return work(0, n_links, symbols, error_var)
+        return all(
+            _workers.share(lambda start, stop: work(start, stop, symbols, error_var), n_links, n_threads)
+        )
 
     least = _LEAST_NOISE[real.char]
     if symbols.size and not (min(noise.tolist()) >= least and run(noise)):
@@ -99,17 +101,32 @@ def equalize_grid(
         _checks.complex_array("fit.response", fit.response, dtype)
         if (lowest := _checks.real_array("fit.error_var", given_errors, real, min_ndim=0).min()) < 0:
             raise ValueError(f"fit.error_var must be at least 0, not {lowest:g}")
-        peaks = abs(response).reshape(len(noise), -1).max(axis=1).astype(float)
         with np.errstate(over="ignore"):
+            peaks = abs(response).max(axis=(1, 2)).astype(float)
             round_off = np.where(peaks > 0, peaks * np.finfo(real).eps, 1) ** 2
         if not (np.isfinite(round_off).all() and run(np.maximum(noise, np.maximum(round_off, least)))):
             raise ValueError(f"received or fit.response is too large for {dtype}; scale both")
+    if len(batch) != 1:
+        symbols, error_var = symbols.reshape(*batch, n_data), error_var.reshape(*batch, n_data)
     channel = functools.partial(np.asarray, fit.response)
     return ReceiverResult(symbols, error_var, 0, shape[-2], constellation, channel)
 
 
+def _is_ready(values: Any, dtype: np.dtype[Any], shape: tuple[int, ...]) -> bool:
+    """Whether an input can skip the general checks, which take as long as a small grid does."""
+    return (
+        type(values) is np.ndarray
+        and values.dtype == dtype
+        and values.shape == shape
+        and values.flags.c_contiguous
+        and values.flags.aligned
+    )
+
+
 def _errors(values: Any, shape: tuple[int, ...], real: np.dtype[Any]) -> Array:
     """As one grid for all, or one for each."""
+    if _is_ready(values, real, shape[-2:]) and not values.flags.writeable:
+        return values[None]
     array = _checks.numeric("fit.error_var", values)
     if array.dtype.kind == "c":
         raise TypeError(f"fit.error_var must be real, not {array.dtype}")
@@ -135,17 +152,14 @@ def _data_mask(values: ArrayLike | None, shape: tuple[int, ...]) -> Array:
 
 def _noise(values: Any, batch: tuple[int, ...]) -> Array:
     """One variance for each grid, flattened."""
-    noise = np.empty(batch)
     if type(values) is float and 0 <= values < math.inf:
-        noise.fill(values)
-        return noise.reshape(-1)
+        return np.array([values] * math.prod(batch))
     given = _checks.real_array("fit.noise_var", values, min_ndim=0)
     if given.size and given.min() < 0:
         raise ValueError(f"fit.noise_var must be at least 0, not {given.min():g}")
     try:
-        noise[...] = np.broadcast_to(given, batch)
+        return np.broadcast_to(given, batch).flatten()
     except ValueError:
         raise ValueError(
             f"fit.noise_var has shape {given.shape}, which does not fit received's leading axes {batch}"
         ) from None
-    return noise.reshape(-1)

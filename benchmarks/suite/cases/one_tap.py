@@ -17,7 +17,7 @@ def _cells(
         "received": frozen(gaussian(rng, shape, dtype)),
         "response": frozen(2 + gaussian(rng, shape, dtype) / 2),
         "errors": frozen(rng.random((1 if n_rx == 2 else n * n_rx, *shape[1:])).astype(real)),
-        "scales": rng.uniform(0.5, 3, n * n_rx).astype(real),
+        "scales": rng.uniform(0.5, 3, n * n_rx),
         "mask": mask,
         "start": n // 8,
         "stop": n,
