@@ -1,10 +1,11 @@
 """estimate_grid: its scores on recordings and simulated grids, its speed, its scaling and its memory.
 
-Run `benchmarks/run grid [PART ...]`. The parts are recordings, scenes, speed, scaling and memory.
+Run `benchmarks/run grid [PART ...]`. The parts are recordings, scenes, decisions, speed, scaling and memory.
 FASTCHAN_RECORDINGS names the folder of recordings; without it, a simulated grid stands in for LTE's.
 """
 
 import functools
+import itertools
 import os
 import subprocess
 import sys
@@ -21,7 +22,7 @@ import scipy.fft
 import fastchan as fc
 from benchmarks.grid_scenes import SCENES, Scene
 from benchmarks.timing import best_times
-from fastchan.estimate.linear import interpolate_linearly
+from fastchan.estimate.grid import METHODS
 from fastchan.estimate.separable import bases, patch
 from fastchan.io.grid import read_recording
 from fastchan.metrics import holdout_score_db
@@ -29,6 +30,8 @@ from fastchan.reference import grid as twins
 
 FOLDER = os.environ.get("FASTCHAN_RECORDINGS")
 RECORDINGS = {path.stem: path for path in sorted(Path(FOLDER).glob("*/*.npz"))} if FOLDER else {}
+#: Of the recordings whose data cells are known to carry one.
+CONSTELLATIONS = {"freedv": "qpsk", "bpsk": "bpsk", "qpsk": "qpsk", "16qam": "16qam"}
 
 
 def simulated(scene: Scene, dtype: str = "complex64") -> dict[str, Any]:
@@ -43,37 +46,65 @@ def lte_grid() -> dict[str, Any]:
 
 
 def recordings() -> None:
-    print(f"{'Holdout score, dB':22}{'linear':>8}{'fastchan':>10}{'gain':>7}{'ms':>7}")
+    print(f"{'Holdout score, dB':22}" + "".join(f"{name:>11}" for name in (*METHODS, "decisions")))
     for name, path in RECORDINGS.items():
-        recording = read_recording(path)
-        arguments = recording.blinded()
-        fit = functools.partial(fc.estimate_grid, **arguments)
-        linear, ours = (
-            holdout_score_db(response, recording.received, recording.sent, recording.holdout_mask)
-            for response in (interpolate_linearly(**arguments), fit().response)
-        )
-        seconds = best_times({"fit": fit}, 0.2)["fit"]
-        print(f"{name:22}{linear:8.2f}{ours:10.2f}{linear - ours:7.2f}{seconds * 1e3:7.0f}")
+        recording = read_recording(path, with_data_mask=True)
+        options: list[dict[str, Any]] = [{"method": method} for method in METHODS]
+        for word, constellation in CONSTELLATIONS.items():
+            if word in name:
+                options.append({"constellation": constellation, "data_mask": recording.data_mask})
+        print(f"{name:22}", end="")
+        for option in options:
+            try:
+                response = fc.estimate_grid(**recording.blinded(), **option).response
+            except ValueError:  # the pilots are no comb
+                print(f"{'refused':>11}", end="")
+                continue
+            score = holdout_score_db(response, recording.received, recording.sent, recording.holdout_mask)
+            print(f"{score:11.2f}", end="", flush=True)
+        print()
 
 
 def scenes() -> None:
-    snrs = (-5, 10, 30, 60)
-    print("Error over all cells in dB, mean of 3 draws: ours (above Wiener's, above linear's)")
-    print(f"{'SNR, dB':28}" + "".join(f"{snr:>21}" for snr in snrs))
-    excess = np.empty((len(SCENES), len(snrs), 2))
+    snrs = (0, 10, 20, 40, 60)
+    print("Error over all cells in dB, mean of 4 draws: above Wiener's, above linear's, above error_var")
+    print(f"{'SNR, dB':28}" + "".join(f"{snr:>20}" for snr in snrs))
+    excess = np.empty((len(SCENES), len(snrs), 3))
+
+    def show(name: str, row: Any, form: str = "+6.1f") -> None:
+        print(f"{name:28}" + "".join("  " + "".join(f"{x:{form}}" for x in cell) for cell in row), flush=True)
+
     for row, (name, scene) in zip(excess, SCENES.items(), strict=True):
-        print(f"{name:28}", end="")
         for cell, snr in zip(row, snrs, strict=True):
-            errors = np.zeros(3)
-            for draw in (scene.draw(snr, seed) for seed in range(3)):
-                fit, linear = fc.estimate_grid(**draw.arguments), interpolate_linearly(**draw.arguments)
-                errors += [draw.error(response) / 3 for response in (fit.response, draw.wiener(), linear)]
-            ours, *others = 10 * np.log10(errors)
-            cell[:] = ours - np.array(others)
-            print(f"{ours:7.1f} ({cell[0]:+4.1f}, {cell[1]:+5.1f})", end="", flush=True)
+            errors = np.zeros(4)
+            for draw in (scene.draw(snr, 1000 + 4 * snr + seed) for seed in range(4)):
+                fit, linear = (fc.estimate_grid(**draw.arguments, method=m) for m in ("wiener", "linear"))
+                errors += [
+                    *map(draw.error, (fit.response, draw.wiener(), linear.response)),
+                    fit.error_var.mean(),
+                ]
+            cell[:] = 10 * np.log10(errors[0] / errors[1:])
+        show(name, row)
+    for statistic in (np.median, np.min, np.max):
+        show(statistic.__name__, statistic(excess, axis=0))
+    misses = np.stack([excess[..., 0] > 2, excess[..., 1] > 0, abs(excess[..., 2]) > 3], axis=-1)
+    show("scenes past 2, 0, +-3 dB", misses.sum(axis=0), "6d")
+
+
+def decisions() -> None:
+    snrs = (-5, 0, 5, 10, 20, 40)
+    print("Error with decisions above that of pilots alone, in dB, mean of 4 draws")
+    print(f"{'SNR, dB':28}" + "".join(f"{snr:7}" for snr in snrs))
+    for name, constellation in itertools.product(("lte", "lte, one slot", "wifi"), ("qpsk", "64qam")):
+        print(f"{name:20}{constellation:8}", end="")
+        for snr in snrs:
+            errors = np.zeros(2)
+            for seed in range(1000, 1004):
+                draw = SCENES[name].draw(snr, seed, fc.Constellation(constellation).points)
+                both = fc.estimate_grid(**draw.arguments, constellation=constellation, data_mask=True)
+                errors += draw.error(both.response), draw.error(fc.estimate_grid(**draw.arguments).response)
+            print(f"{10 * np.log10(errors[0] / errors[1]):+7.1f}", end="", flush=True)
         print()
-    for name, row in (("median", np.median(excess, axis=0)), ("worst", excess.max(axis=0))):
-        print(f"{name:28}" + "".join(f"{'':7} ({wiener:+4.1f}, {linear:+5.1f})" for wiener, linear in row))
 
 
 def in_numpy(arguments: dict[str, Any]) -> fc.GridFit:
@@ -94,9 +125,12 @@ def numpy_phasors(rates: Any, positions: Any, out: Any) -> None:
 
 def speed() -> None:
     lte = lte_grid()
+    draw = Scene(shape=(280, 1200), doppler=0.005, spread=0.015).draw(20, 0, fc.Constellation("16qam").points)
+    with_data = draw.arguments | {"received": draw.received.astype("complex64")}
     grids = {
         "280 x 1200, complex64": (lte, 1280),
         "280 x 1200, complex128": (lte | {"received": lte["received"].astype(complex)}, 1280),
+        "280 x 1200, 16-QAM decisions": (with_data | {"constellation": "16qam", "data_mask": True}, 1280),
         "14 x 1200 slot, complex64": (simulated(Scene("nr", (14, 1200), 0.02, 0.04)), 2048),
         "14 x 72 slot, complex64": (simulated(Scene(shape=(14, 72))), 128),
     }
@@ -108,7 +142,7 @@ def speed() -> None:
             "fft": functools.partial(scipy.fft.fft, samples),
         }, 4)  # fmt: skip
         print(
-            f"{name:28}{times['ours'] * 1e3:6.1f} ms, {times['ours'] / times['fft']:4.0f} FFTs of {n_fft},"
+            f"{name:30}{times['ours'] * 1e3:6.1f} ms, {times['ours'] / times['fft']:4.0f} FFTs of {n_fft},"
             f" {times['numpy'] / times['ours']:.1f}x NumPy"
         )
 
@@ -141,7 +175,7 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (recordings, scenes, speed, scaling, memory)}
+    parts = {part.__name__: part for part in (recordings, scenes, decisions, speed, scaling, memory)}
     for name in sys.argv[1:] or parts:
         parts[name]()
         print()

@@ -49,7 +49,8 @@ class Scene:
     phase_jitter: float = 0.0  # radians, new in each symbol
     timing_jitter: float = 0.0
 
-    def draw(self, snr_db: float, seed: int = 0) -> "Draw":
+    def draw(self, snr_db: float, seed: int = 0, points: NDArray[Any] | None = None) -> "Draw":
+        """Pilots are QPSK, and so are the data unless their `points` are given."""
         rng = np.random.default_rng(seed)
         n_symbols, n_subcarriers = self.shape
         t = np.arange(n_symbols) + 0.0
@@ -78,8 +79,10 @@ class Scene:
             self.boost_db * (rng.random(self.shape) - 0.5) / 20
         )
         noise_var = 10 ** (-snr_db / 10)
-        received = response * sent + np.sqrt(noise_var) * gaussian(*self.shape)
-        mask = pilot_mask(self.mask, *self.shape)
+        noise, mask = np.sqrt(noise_var) * gaussian(*self.shape), pilot_mask(self.mask, *self.shape)
+        if points is not None:
+            sent = np.where(mask, sent, rng.choice(points, self.shape))
+        received = response * sent + noise
         return Draw(self, received, sent, mask, t * SYMBOL, f * SPACING, response, noise_var)
 
 

@@ -14,15 +14,22 @@ import numpy as np
 
 from fastchan.cli._figure import new_figure, save_figure
 from fastchan.cli._grid_plot import draw_fit
-from fastchan.estimate.grid import GridFit, estimate_grid
+from fastchan.estimate.grid import METHODS, GridFit, estimate_grid
 from fastchan.estimate.linear import interpolate_linearly
 from fastchan.io.grid import Recording, read_recording, write_fit
 from fastchan.io.output import check_output
 from fastchan.metrics import holdout_score_db, power_db
+from fastchan.modem.constellation import Constellation
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=Path, metavar="FILE", help="the recording, a .npz file")
+    parser.add_argument("--method", choices=METHODS, default=METHODS[0], help="default: %(default)s")
+    parser.add_argument(
+        "--constellation",
+        metavar="NAME",
+        help="such as qpsk: also use decisions, on the file's data_mask or on all but pilots and holdout",
+    )
     parser.add_argument(
         "--out", type=Path, metavar="FILE", help="save the response and the findings, as .npz"
     )
@@ -30,15 +37,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    constellation = None if args.constellation is None else Constellation(args.constellation)
+    if constellation is not None and args.method != METHODS[0]:
+        raise ValueError(f"--method {args.method} makes no decisions; leave out --constellation")
     if args.out:
         check_output(args.out, inputs=(args.file,))
     figure = new_figure(args.plot, (11, 7), inputs=(args.file,)) if args.plot else None
     if args.out and args.plot and _is_same_file(args.out, args.plot):
         raise ValueError(f"--out and --plot both name {args.out}; give each its own file")
     try:
-        recording = read_recording(args.file)
+        recording = read_recording(args.file, with_data_mask=constellation is not None)
         arguments = recording.blinded()
-        fit = estimate_grid(**arguments)
+        fit = estimate_grid(
+            **arguments, constellation=constellation, data_mask=recording.data_mask, method=args.method
+        )
     except (ValueError, TypeError) as error:
         raise ValueError(f"{args.file}: {error}") from None
 
@@ -67,6 +79,8 @@ def _findings(recording: Recording, fit: GridFit) -> dict[str, str]:
         size = f"{n_frames} frames of {size}; the figures below are their medians"
     report = {"grid": size, "pilots": f"{np.count_nonzero(pilots):,} ({pilots.mean():.1%} of the cells)"}
     noise_vars = np.asarray(fit.noise_var)
+    if np.isnan(noise_vars).all():  # the method finds only the response
+        return report
     snrs = [
         power_db(fit.response[i][pilots[i]] * recording.sent[i][pilots[i]].astype(np.complex128))
         - 10 * math.log10(noise_vars[i])

@@ -25,6 +25,8 @@ class Recording:
     holdout_mask: NDArray[np.bool_]
     times: NDArray[np.float64]
     frequencies: NDArray[np.float64]
+    #: The cells for decisions, if they were asked for. None of them is a pilot or a holdout cell.
+    data_mask: NDArray[np.bool_] | None = None
 
     def blinded(self) -> dict[str, Any]:
         """An estimator's arguments, with nothing in them of the holdout cells."""
@@ -37,8 +39,9 @@ class Recording:
         }
 
 
-def read_recording(path: Path) -> Recording:
-    arrays = read_arrays(path, ("received", "sent", "pilot_mask", "times", "frequencies"), ("holdout_mask",))
+def read_recording(path: Path, *, with_data_mask: bool = False) -> Recording:
+    optional = ("holdout_mask", "data_mask") if with_data_mask else ("holdout_mask",)
+    arrays = read_arrays(path, ("received", "sent", "pilot_mask", "times", "frequencies"), optional)
     received = _checks.complex_array("received", arrays["received"], min_ndim=2)
     if received.size == 0:
         raise ValueError(f"received is empty: its shape is {received.shape}")
@@ -54,7 +57,11 @@ def read_recording(path: Path) -> Recording:
     if holdout_mask.any() and not sent[holdout_mask].any():
         raise ValueError("sent is zero on all of holdout_mask, which leaves nothing to score")
     times, frequencies = (_vector(name, arrays[name]) for name in ("times", "frequencies"))
-    return Recording(received, sent, pilot_mask, holdout_mask, times, frequencies)
+    data_mask = None
+    if with_data_mask:
+        data_mask = _checks.mask("data_mask", arrays.get("data_mask", True))
+        data_mask = broadcast_to_grid("data_mask", data_mask, received.shape) & ~pilot_mask & ~holdout_mask
+    return Recording(received, sent, pilot_mask, holdout_mask, times, frequencies, data_mask)
 
 
 def _vector(name: str, array: NDArray[Any]) -> NDArray[np.float64]:

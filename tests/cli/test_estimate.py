@@ -76,6 +76,24 @@ def test_holdout_is_optional(holdout_mask):
     assert report().splitlines() == scored.splitlines()[:-3]
 
 
+def test_method():
+    assert "(0.00 dB better)" in (out := report("grid.npz", "--method", "linear", "--out", "fit.npz"))
+    assert "nan" not in out
+    assert "makes no decisions" in failure("grid.npz", "--method", "linear", "--constellation", "qpsk")
+
+
+@pytest.mark.parametrize("data_mask", [None, np.arange(36) < 20])
+def test_constellation_decides_on_no_holdout_cell(data_mask):
+    save(data_mask=data_mask)
+    report("grid.npz", "--constellation", "QPSK", "--out", "fit.npz")
+    cells = ~HOLDOUT if data_mask is None else ~HOLDOUT & data_mask
+    fit = fc.estimate_grid(**DRAW.arguments, constellation="qpsk", data_mask=cells)
+    with np.load("fit.npz") as saved:
+        np.testing.assert_array_equal(saved["response"], fit.response)
+        np.testing.assert_array_equal(saved["error_var"], fit.error_var)
+    assert "constellation must be one of" in failure("grid.npz", "--constellation", "morse")
+
+
 def test_silence():
     save(received=np.zeros((14, 36)))
     assert "all silent: no score" in report("grid.npz", "--plot", "fit.png")

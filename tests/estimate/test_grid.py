@@ -1,5 +1,6 @@
 """estimate_grid as a function: exact cases, what it must not depend on, and bad input."""
 
+import pickle
 import tracemalloc
 
 import numpy as np
@@ -95,7 +96,30 @@ def test_order_does_not_matter():
     rows, columns = rng.permutation(28), rng.permutation(72)
     grids = [array[np.ix_(rows, columns)] for array in (DRAW.received, DRAW.sent, DRAW.pilot_mask)]
     result = fc.estimate_grid(*grids, times=DRAW.times[rows], frequencies=DRAW.frequencies[columns])
-    np.testing.assert_array_equal(result.response, fit().response[np.ix_(rows, columns)])
+    for name in ("response", "error_var"):
+        np.testing.assert_array_equal(getattr(result, name), getattr(fit(), name)[np.ix_(rows, columns)])
+
+
+@DTYPES
+def test_error_var_is_like_the_response_and_survives_pickling(dtype):
+    received = DRAW.received.astype(dtype)
+    plain, scaled = fit(received=received), fit(received=8 * received, sent=DRAW.sent / 2)
+    variances = pickle.loads(pickle.dumps(scaled)).error_var
+    assert (variances.shape, variances.dtype) == (received.shape, received.real.dtype)
+    np.testing.assert_allclose(variances, 256 * plain.error_var, rtol=1e-6)
+
+
+@DTYPES
+@pytest.mark.parametrize("method", ["linear", "polynomial", "subspace"])
+def test_other_methods_find_only_the_response(method, dtype):
+    order, received = np.random.default_rng(0).permutation(72), DRAW.received.astype(dtype)
+    result = fit(received=[received, 3 * received], method=method)
+    assert result.response.dtype == dtype
+    assert DRAW.error(fit().response) < DRAW.error(result.response[1] / 3) < 0.05
+    assert all(np.isnan(getattr(result, name)).all() for name in ("error_var", *FIELDS))
+    grids = [array[:, order] for array in (received, DRAW.sent, DRAW.pilot_mask)]
+    moved = fc.estimate_grid(*grids, times=DRAW.times + 9, frequencies=DRAW.frequencies[order], method=method)
+    np.testing.assert_allclose(moved.response, result.response[0][:, order], atol=1e-5)
 
 
 def test_origins_and_units_do_not_matter():
@@ -155,7 +179,7 @@ def test_grids_of_a_batch_are_fitted_apart(workers):
     batch = fit(received=received, pilot_mask=masks, workers=workers)
     for index in np.ndindex(2, 3):
         alone = fit(received=received[index], pilot_mask=masks[index])
-        for name in ("response", *FIELDS):
+        for name in ("response", "error_var", *FIELDS):
             np.testing.assert_array_equal(getattr(batch, name)[index], getattr(alone, name))
         assert all(type(getattr(alone, name)) is float for name in FIELDS)
 
@@ -169,6 +193,7 @@ def test_an_empty_batch():
 def test_silence_gives_zeros():
     result = fit(received=np.zeros((28, 72)))
     assert not result.response.any()
+    assert not result.error_var.any()
     assert [getattr(result, name) for name in FIELDS] == [0] * 6
 
 
@@ -190,10 +215,14 @@ def test_any_grid_gives_finite_results(shape, density, decades, dtype, seed):
     rng = np.random.default_rng(seed)
     mask = rng.random(shape) < density
     mask[0, 0] = True
+    options = {"constellation": "16qam", "data_mask": True} if seed % 3 == 0 else {}
     received, sent = (np.exp(7j * rng.random(shape)) / 10 ** rng.uniform(0, n, shape) for n in decades[:2])
     times, frequencies = (np.cumsum(10 ** rng.uniform(0, decades[2], n)) for n in shape)
-    result = fc.estimate_grid(received.astype(dtype), sent, mask, times=times, frequencies=frequencies)
-    assert all(np.isfinite(getattr(result, name)).all() for name in ("response", *FIELDS))
+    result = fc.estimate_grid(
+        received.astype(dtype), sent, mask, times=times, frequencies=frequencies, **options
+    )
+    assert all(np.isfinite(getattr(result, name)).all() for name in ("response", "error_var", *FIELDS))
+    assert result.error_var.min() >= 0
     assert result.noise_var >= 0
     assert result.min_delay <= result.max_delay
 
@@ -230,6 +259,15 @@ def test_nan_and_inf_are_refused_by_index(dtype, bad, place):
         ({"times": np.r_[:27, 3]}, ValueError, "times must all differ, but has 3 at index 3 and at index 27"),
         ({"frequencies": np.zeros(72)}, ValueError, "frequencies must all differ"),
         ({"received": DRAW.received.astype("F"), "sent": DRAW.sent * 1e-50}, ValueError, "too large for"),
+        ({"method": "spline"}, ValueError, "method must be one of wiener, linear, polynomial, subspace"),
+        ({"constellation": "qpsk"}, ValueError, "constellation was given without data_mask"),
+        ({"data_mask": True}, ValueError, "data_mask was given without constellation"),
+        ({"constellation": "qpsk", "data_mask": True, "method": "linear"}, ValueError, "makes no decisions"),
+        ({"constellation": "qpsk", "data_mask": [0, 1]}, ValueError, "data_mask has shape"),
+        ({"constellation": "8psk", "data_mask": True}, ValueError, "constellation must be one of"),
+        ({"constellation": 4, "data_mask": True}, ValueError, "a name or 2 to 1024 points"),
+        ({"constellation": [0, 0], "data_mask": True}, ValueError, "largest point must be"),
+        ({"constellation": [1, np.nan], "data_mask": True}, ValueError, "constellation is NaN or Inf"),
         ({"workers": 0}, ValueError, "workers must not be 0"),
     ],
 )  # fmt: skip

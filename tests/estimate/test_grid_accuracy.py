@@ -14,10 +14,9 @@ from fastchan.metrics import holdout_score_db
 # Where the pilots leave the statistics open, knowing them is worth more than the usual 2.5 dB.
 OPEN = {
     "lte, flat and very fast": 8,
-    "clusters": 5,
     "preamble and scattered": 4,
     "wifi": 4.5,
-    "wifi, moving": 8,
+    "wifi, moving": 6,
 }
 
 
@@ -32,13 +31,16 @@ def error_db(draw, dtype="D"):
 
 @pytest.mark.parametrize("name", SCENES)
 def test_near_the_wiener_filter_and_below_linear(name):
-    excess = []
+    excess, surprises = [], []
     for seed, snr_db in enumerate([0, 15, 30]):
         draw = SCENES[name].draw(snr_db, seed + 100)
-        ours = error_db(draw, "FD"[seed % 2])
+        fit = fc.estimate_grid(**draw.arguments | {"received": draw.received.astype("FD"[seed % 2])})
+        ours = decibels(draw.error(fit.response))
+        surprises.append(ours - decibels(fit.error_var.mean()))
         assert ours < decibels(draw.error(interpolate_linearly(**draw.arguments))) - 2
         excess.append(ours - decibels(draw.error(draw.wiener(knows_shapes=True))))
     assert np.mean(excess) < OPEN.get(name, 2.5)
+    assert abs(np.mean(surprises)) < 3
 
 
 @pytest.mark.parametrize(
@@ -66,6 +68,19 @@ def test_findings_match_the_truth(mask, snr_db):
     assert fit.delay_spread * SPACING == pytest.approx(0.06 / 12**0.5, rel=0.12)
 
 
+def test_error_var_follows_the_error_from_cell_to_cell():
+    draws = [Scene("lattice", (23, 80), 0.05, 0.1, n_paths=60).draw(30, seed) for seed in range(8)]
+    fits = [
+        fc.estimate_grid(**draw.arguments | {"pilot_mask": draw.pilot_mask & (np.arange(80) < 73)})
+        for draw in draws
+    ]
+    real = np.mean(
+        [abs(fit.response - draw.response) ** 2 for fit, draw in zip(fits, draws, strict=True)], axis=(0, 1)
+    )
+    assert decibels(real.max() / real.min()) > 15
+    assert abs(decibels(np.mean([fit.error_var for fit in fits], axis=(0, 1)) / real)).max() < 4
+
+
 def test_noise_alone_gives_almost_no_response():
     draw = Scene().draw(snr_db=-60)
     fit = fc.estimate_grid(**draw.arguments)
@@ -87,7 +102,10 @@ def test_noise_alone_gives_almost_no_response():
 )
 def test_large_grids_have_no_seams(scene, bound_db):
     draw = scene.draw(snr_db=22)
-    errors = abs(fc.estimate_grid(**draw.arguments).response - draw.response) ** 2
+    fit = fc.estimate_grid(**draw.arguments)
+    errors = abs(fit.response - draw.response) ** 2
+    # A later patch of a packet counts what it inherits as one training symbol, which understates it.
+    assert -3 < decibels(fit.error_var.mean() / errors.mean()) < (5 if scene.mask == "wifi" else 3)
     assert decibels(errors.mean()) < bound_db
     along = errors.mean(axis=int(scene.shape[0] > scene.shape[1]))
     assert decibels(np.convolve(along, np.ones(20) / 20, "valid").max()) < bound_db + 6
@@ -113,7 +131,9 @@ def test_statistics_may_change_along_the_grid():
 def test_rows_with_a_phase_and_timing_of_their_own(scene, bound_db):
     draw = scene.draw(snr_db=30, seed=100)
     assert error_db(draw) < bound_db
-    assert fc.estimate_grid(**draw.arguments).noise_var == pytest.approx(draw.noise_var, rel=0.4)
+    fit = fc.estimate_grid(**draw.arguments)
+    assert fit.noise_var == pytest.approx(draw.noise_var, rel=0.4)
+    assert abs(decibels(fit.error_var.mean() / draw.error(fit.response))) < 3
 
 
 @pytest.mark.parametrize("doppler", [0, 0.004])
@@ -131,9 +151,9 @@ RECORDINGS = {
     "hf_freedv/freedv_2020": (-11.63, 1.2),
     "lte_hackrf/lte_100prb_port0": (-10.08, 0.9),
     "lte_hackrf/lte_25prb_port1": (-11.04, 1.7),
-    "wifi_openofdm/radiated_11a_bpsk": (-16.51, 14.8),
-    "wifi_openofdm/radiated_11n_16qam": (-16.78, 14.3),
-    "wifi_openofdm/conducted_11a_qpsk": (-18.84, 12.3),
+    "wifi_openofdm/radiated_11a_bpsk": (-16.51, 15.2),
+    "wifi_openofdm/radiated_11n_16qam": (-16.78, 15.15),
+    "wifi_openofdm/conducted_11a_qpsk": (-18.84, 12.92),
     "csi_intel5300/raw_antenna_a": (-3.24, 21),
     "csi_intel5300/aligned_antenna_a": (-21.91, 1.7),
     "csi_intel5300/aligned_antenna_b": (-6.76, 1.6),

@@ -11,9 +11,10 @@ from fastchan.estimate.separable.pilots import Array, Axis
 from fastchan.kernels.grid import fill_phasors, multiply_matrices
 
 
-def product(a: Array, b: Array, dtype: DTypeLike = np.complex128) -> Array:
-    """a @ b, worked in `dtype`."""
-    out = np.empty((len(a), b.shape[1]), dtype)
+def product(a: Array, b: Array, dtype: DTypeLike = np.complex128, out: Array | None = None) -> Array:
+    """a @ b, worked in `dtype`. `out` must be contiguous."""
+    if out is None:
+        out = np.empty((len(a), b.shape[1]), dtype)
     multiply_matrices(np.ascontiguousarray(a, dtype), np.ascontiguousarray(b, dtype), out)
     return out
 
@@ -26,7 +27,9 @@ def phasors(rates: Array, positions: Array, dtype: DTypeLike = np.complex128) ->
 
 
 def abs2(values: Array) -> Array:
-    return np.square(values.real) + np.square(values.imag)
+    squares = np.square(values.real)
+    squares += np.square(values.imag)
+    return squares
 
 
 def energy(values: Array) -> float:
@@ -49,12 +52,20 @@ class Basis:
 
     They are orthogonal over the pilots' lines under the axis's weights, with the squared norms `gains`.
     Those with a gain below `floor` are left out. `gram` holds the inner products of the spectrum's phasors,
-    if the caller has them.
+    and `lines` the phasors themselves, if the caller has them. The functions have the precision of `lines`.
     """
 
-    def __init__(self, axis: Axis, spectrum: Spectrum, floor: float, gram: Array | None = None) -> None:
-        self.axis, self.spectrum = axis, spectrum
-        lines, sizes = phasors(spectrum.rates, axis.positions), np.sqrt(spectrum.powers)
+    def __init__(
+        self,
+        axis: Axis,
+        spectrum: Spectrum,
+        floor: float,
+        gram: Array | None = None,
+        lines: Array | None = None,
+    ) -> None:
+        self.axis, self.spectrum, sizes = axis, spectrum, np.sqrt(spectrum.powers)
+        if lines is None:
+            lines = phasors(spectrum.rates, axis.positions)
         if gram is None:
             gram = product(lines.conj() * axis.weights, lines.T)
         vectors, self.gains = karhunen_loeve(
@@ -68,7 +79,7 @@ class Basis:
         #: (n_lines, n_functions): each function as a sum of the spectrum's phasors.
         self.mixture = vectors * sizes[:, None]
         #: (n_functions, n_positions)
-        self.functions = product(self.mixture.T, lines)
+        self.functions = product(self.mixture.T, lines, lines.dtype)
         self.conjugates = self.functions.conj()
 
     def everywhere(self, dtype: DTypeLike, shares: Array | float = 1.0) -> Array:
@@ -78,7 +89,8 @@ class Basis:
         """
         axis, rates = self.axis, self.spectrum.rates
         beyond = np.exp(2j * np.pi * rates[self.spectrum.powers.argmax()] * (axis.cells - axis.held_cells))
-        functions = product(self.mixture.T * shares, phasors(rates, axis.held_cells), dtype)
+        lines = phasors(rates, axis.held_cells, np.promote_types(dtype, self.functions.dtype))
+        functions = product(self.mixture.T * shares, lines, dtype)
         functions *= beyond.astype(dtype)
         functions[:, axis.lines] = self.functions
         return functions

@@ -20,6 +20,8 @@ _MAX_PASSES = 4
 _LEAST_WORTH = 0.03
 #: The log-odds against the constellation at which a cell is taken to carry something else.
 _DOUBT = 8
+#: The mean worth of a cell above which decisions count as sure.
+_SURE = 0.5
 
 
 @dataclass(frozen=True)
@@ -49,15 +51,17 @@ def refit(pilots: Pilots, data: Data, findings: list[Findings], out: Array) -> l
     alphabet = data.alphabets[0]
     if len(data.alphabets) > 1:
         looks = _looks(data, alphabet, gains, errors, noise)
-        alphabet = max(
-            data.alphabets, key=lambda option: np.maximum(option.explain(*looks)[1], -_DOUBT).sum()
-        )
+        merits = [np.maximum(option.explain(*looks)[1], -_DOUBT).sum() for option in data.alphabets]
+        if np.ptp(merits) < _DOUBT:  # data that cannot show their own constellation cannot show the channel
+            return findings
+        alphabet = data.alphabets[int(np.argmax(merits))]
     last_worth, trial, on_pilots, on_data = 0.0, np.empty_like(out), np.ones(len(values)), np.ones(len(gains))
     for n_passes in range(_MAX_PASSES):
         guesses, weights = _as_pilots(data, alphabet, gains, errors, noise * on_data)
         worth = weights.sum()
         if (n_passes > 1 and worth < 1.03 * last_worth) or worth < 0.1 * energy(amplitudes):
             break
+        are_sure = worth > _SURE * len(weights) * alphabet.power * data.unit**2
         powers = abs2(gains)
         level, share = powers.mean(), _distortion(weights * abs2(guesses - gains), powers, weights > 0)
         on_data, on_pilots = (1 + share * (p / level - 1) for p in (powers, abs2(out[cells].astype(complex))))
@@ -72,14 +76,16 @@ def refit(pilots: Pilots, data: Data, findings: list[Findings], out: Array) -> l
             pilots.coordinates,
         )
         found = fit_grid(both, trial)
-        if (
-            not energy(values - amplitudes * trial[cells]) <= allowed
-        ):  # the data are not what they are said to be
+        if not energy(values - amplitudes * trial[cells]) <= allowed:  # the data are something else
+            break
+        last_error, variances = variances.mean(), error_variances(found, pilots.coordinates)
+        # Sure decisions can show motion that the pilots missed. Others must promise a smaller error.
+        if not are_sure and variances.mean() > (1 if n_passes else 0.75) * last_error:
             break
         out[:], findings, last_worth = trial, found, worth
         noise = max(mean_of(findings, "noise_var"), 1e-14 * power)
         # Each cell is judged by the fit without it, or it would confirm its own mistake.
-        errors = error_variances(findings, pilots.coordinates)[data.cells]
+        errors = variances[data.cells]
         leverages = np.minimum(errors * weights / noise, 0.5)
         gains, errors = (out[data.cells] - leverages * guesses) / (1 - leverages), errors / (1 - leverages)
     return findings

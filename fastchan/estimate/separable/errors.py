@@ -38,7 +38,9 @@ class PatchError:
         # What the bases leave out, the pilots do not show: it is all error.
         whole = time.spectrum.powers.sum() * frequency.spectrum.powers.sum()
         variances += np.maximum(whole - np.outer(abs2(left).sum(axis=0), abs2(right).sum(axis=0)), 0)
-        return variances * self.power
+        # The spectra were estimated too, which costs about as much as three more coefficients.
+        freedom = np.sum(1 - self.noise / (np.outer(time.gains, frequency.gains) + self.noise))
+        return variances * (self.power * (1 + 3 / (freedom + 6)))
 
     def _exact(self, left: Array, right: Array) -> Array:
         m, n = len(left), len(right)

@@ -21,6 +21,8 @@ _LEAST_NOISE = {"F": 1e-10, "D": 1e-12}
 _NEGLIGIBLE = 0.05
 #: A spectrum with more lines makes its basis dearer than those of two patches.
 _MAX_LINES = 280
+#: Above this noise, beside the energy of all pilots together, single precision will do for the bases.
+_ROUGH = 4e-6
 _MAX_ROUNDS = 20
 _STEPS_A_ROUND = 40
 
@@ -101,6 +103,8 @@ class _Patch:
         self.energy, self.pilot_energy = energy(pilots.values), energy(pilots.amplitudes)
         self.values = pilots.values * (1 / np.sqrt(self.energy or 1))
         self.amplitudes = pilots.amplitudes * (1 / np.sqrt(self.pilot_energy))
+        #: The amplitudes at the fit's precision.
+        self.sizes = np.ascontiguousarray(self.amplitudes, real_dtype(dtype))
         self.least_noise = _LEAST_NOISE[dtype.char] / self.count
 
     def solve(
@@ -114,10 +118,11 @@ class _Patch:
         inverses = 1 / (np.outer(time.gains, frequency.gains) + noise)
         left = np.ascontiguousarray(time.functions.T, dtype)
         right = np.ascontiguousarray(frequency.functions, dtype)
-        amplitudes = np.ascontiguousarray(self.amplitudes, real)
+        amplitudes = self.sizes
         coefficients, residual = np.zeros(inverses.shape, dtype), self.values.astype(dtype, order="C")
         if start is not None:
-            half = product(time.conjugates * time.axis.weights, start, dtype) * frequency.axis.weights
+            half = product(time.conjugates * time.axis.weights, start, dtype)
+            half *= frequency.axis.weights.astype(real)
             coefficients[:] = product(half, frequency.conjugates.T, dtype) * inverses
             residual -= amplitudes * product(left, product(coefficients, right, dtype), dtype)
         scratch = np.empty(scratch_size(*left.shape, *right.shape), dtype)
@@ -153,11 +158,12 @@ class _Patch:
                 if np.count_nonzero(powers) > _MAX_LINES and self.values.shape[axis] > _MAX_LINES // 3:
                     raise TooWideError(axis)
             shift_powers = shift_powers / shift_powers.sum()
-            time = shift_bins.basis(shift_powers, _NEGLIGIBLE * noise / delay_powers.sum())
-            frequency = delay_bins.basis(delay_powers, _NEGLIGIBLE * noise)
+            is_rough = self.dtype == np.complex64 and noise > _ROUGH
+            time = shift_bins.basis(shift_powers, _NEGLIGIBLE * noise / delay_powers.sum(), is_rough)
+            frequency = delay_bins.basis(delay_powers, _NEGLIGIBLE * noise, is_rough)
             solution = self.solve(time, frequency, noise, response, 0.03, _STEPS_A_ROUND)
             response, cost = solution.on_pilots(), self.cost(solution)
-            errors = self.amplitudes * solution.residual
+            errors = self.sizes * solution.residual
 
             # The noise comes down by 15 dB a round at most, and only while the solver keeps up.
             measured = max(energy(solution.residual) / self.spare(solution), self.least_noise)
@@ -175,7 +181,7 @@ class _Patch:
             noise, last_cost = next_noise, cost
 
         noise = next_noise
-        filled = response + errors / np.outer(self.axes[0].weights, self.axes[1].weights)
+        filled = response + errors * np.outer(1 / self.axes[0].weights, 1 / self.axes[1].weights)
         return *simplify(time, frequency, filled, guess.peak, noise, _NEGLIGIBLE * noise), noise, response
 
 
@@ -185,13 +191,15 @@ def _projected(solution: _Solution, errors: Array) -> tuple[Array, Array]:
     Inside the bases' span it is far smaller than the solver's own error, which one more step takes out.
     """
     time, frequency = solution.time, solution.frequency
-    along_time, along_frequency = product(errors, frequency.conjugates.T).T, product(time.conjugates, errors)
-    gradient = product(along_frequency, frequency.conjugates.T) - solution.noise * solution.coefficients
+    dtype = frequency.functions.dtype
+    along_time = product(errors, frequency.conjugates.T, dtype).T
+    along_frequency = product(time.conjugates, errors, dtype)
+    gradient = product(time.conjugates, along_time.T, dtype) - solution.noise * solution.coefficients
     step = gradient * solution.inverses
-    return (
-        along_time - product((step * frequency.gains).T, time.functions) * time.axis.weights,
-        along_frequency - product(step * time.gains[:, None], frequency.functions) * frequency.axis.weights,
-    )
+    along_time -= product((step * frequency.gains).T, time.functions * time.axis.weights, dtype)
+    weights = frequency.axis.weights.astype(real_dtype(dtype))
+    along_frequency -= product(step * time.gains[:, None], frequency.functions, dtype) * weights
+    return along_time, along_frequency
 
 
 def training_rows(pilots: Pilots) -> Array:
@@ -251,7 +259,11 @@ def fit_patch(pilots: Pilots, out: Array, training: Training | None = None) -> F
     time, frequency = solution.time, solution.frequency
     power, shares = patch.energy / patch.pilot_energy, predictable_shares(time)
     half = product(solution.coefficients * power**0.5, frequency.everywhere(out.dtype), out.dtype)
-    out[:] = product(time.everywhere(out.dtype, shares).T, half, out.dtype)
+    functions = time.everywhere(out.dtype, shares).T
+    if out.flags.c_contiguous:
+        product(functions, half, out.dtype, out)
+    else:
+        out[:] = product(functions, half, out.dtype)
     return Findings(
         n_pilots=patch.count,
         noise_var=noise * patch.energy,

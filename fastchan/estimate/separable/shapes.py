@@ -6,7 +6,7 @@ strong paths; and they cannot describe a band narrower than the resolution.
 
 import numpy as np
 
-from fastchan.estimate.separable.bases import Basis, Spectrum, abs2, phasors, product
+from fastchan.estimate.separable.bases import Basis, Spectrum, abs2, product
 from fastchan.estimate.separable.pilots import Array
 
 #: What a spectrum gains in log-likelihood, for each function, from having been fitted to the same pilots.
@@ -19,6 +19,8 @@ _NODES = -np.cos(np.pi * np.arange(1, 14) / 14)
 _SHARES = (1 - _NODES**2) / 7
 _HALF_WIDTHS = np.r_[0, np.geomspace(1e-4, 0.02, 6), np.geomspace(0.035, 1.8, 12)]
 _FINE_HALF_WIDTHS = np.r_[_HALF_WIDTHS[:7], np.geomspace(0.028, 1.8, 24)]
+#: An axis of fewer steps is short.
+_SHORT = 12.5
 #: A shape's power, over that of the bins.
 _SCALES = 2.0 ** np.arange(-2, 2.1, 0.5)
 
@@ -30,7 +32,10 @@ def simplify(
     bases, is_simple = [time, frequency], [False, False]
     for axis, is_wide in ((0, False), (1, False), (0, True), (1, True)):
         basis, other = bases[axis], bases[1 - axis]
-        if is_simple[axis] or (is_wide and not 4 < len(basis.axis.positions) <= _MAX_LINES):
+        may_fit = 4 < len(basis.axis.positions) <= _MAX_LINES if is_wide else _is_narrow(basis, peaks[axis])
+        if is_simple[axis] or not may_fit:
+            continue
+        if is_wide and np.sum(1 - 1 / (1 + other.gains * basis.gains.mean() / noise)) > _MAX_SNAPSHOTS:
             continue
         weighted = other.conjugates * (other.axis.weights / np.sqrt(other.gains)[:, None])
         snapshots = product(weighted, filled if axis else filled.T)
@@ -42,6 +47,12 @@ def simplify(
         if spectrum is not None:
             bases[axis], is_simple[axis] = Basis(basis.axis, spectrum, floor / other.gains.sum()), True
     return bases[0], bases[1]
+
+
+def _is_narrow(basis: Basis, peak: float) -> bool:
+    axis, spectrum = basis.axis, basis.spectrum
+    outside = spectrum.powers[abs(spectrum.rates - peak) * axis.span > 2.1].sum()
+    return axis.n_bins > 1 and (axis.span < _SHORT or outside <= 0.03 * spectrum.powers.sum())
 
 
 def _own_gains(basis: Basis, snapshots: Array, gains: Array, noise: float) -> Array:
@@ -72,10 +83,7 @@ def narrow_spectrum(
     """
     axis, spectrum = basis.axis, basis.spectrum
     power = spectrum.powers.sum()
-    is_short = axis.span < 12.5
-    outside = spectrum.powers[abs(spectrum.rates - peak) * axis.span > 2.1].sum()
-    if axis.n_bins == 1 or (outside > 0.03 * power and not is_short):
-        return None
+    is_short = axis.span < _SHORT
     weighted, snrs = snapshots * axis.weights / noise**0.5, gains / noise
     # Across a few lines, the width is read from their differences, which a wrong power would distort.
     scales, half_widths = (_SCALES, _FINE_HALF_WIDTHS) if is_short else (np.ones(1), _HALF_WIDTHS)
@@ -87,22 +95,21 @@ def narrow_spectrum(
     )
     half_widths = half_widths[half_widths / axis.span < 0.6] / axis.span
     offsets = np.outer(half_widths, _NODES)
-    lines = (
-        phasors(offsets.ravel(), axis.positions).reshape(*offsets.shape, -1)
-        * np.sqrt(power * _SHARES)[:, None]
-    )
-    conjugates = lines.conj()
-    norms, rotations = np.linalg.eigh((conjugates * axis.weights) @ lines.transpose(0, 2, 1))
+    # A symmetric lobe has real functions: the cosines and sines of its upper half.
+    angles = 2 * np.pi * offsets[:, 6:, None] * axis.positions
+    sizes = np.sqrt(power * np.r_[_SHARES[6], 2 * _SHARES[7:], 2 * _SHARES[7:]])[:, None]
+    lines = np.concatenate([np.cos(angles), np.sin(angles[:, 1:])], axis=1) * sizes
+    norms, rotations = np.linalg.eigh((lines * axis.weights) @ lines.transpose(0, 2, 1))
     is_real = norms > 1e-13 * norms[:, -1:]  # the others are rounding errors
-    norms, rotations = norms * is_real, rotations * is_real[:, None]
+    norms, functions = norms * is_real, (rotations * is_real[:, None]).transpose(0, 2, 1) @ lines
     best = None
     for centre, penalty in ((0.0, 0.0), (peak, 2.5 + risk)):
         if abs(centre - peak) * axis.span > 1:
             continue
         centred = weighted * np.exp(-2j * np.pi * centre * axis.positions)
-        projections = product(conjugates.reshape(offsets.size, -1), centred.T).reshape(*offsets.shape, -1)
+        projections = product(functions.reshape(offsets.size, -1), centred.T).reshape(*offsets.shape, -1)
         costs = (
-            _cost(norms, projections.transpose(0, 2, 1) @ rotations.conj(), scales[:, None, None] * snrs)
+            _cost(norms, projections.transpose(0, 2, 1), scales[:, None, None] * snrs)
             + penalty
             + (half_widths > 0) * (1 + risk)
         )
@@ -117,9 +124,6 @@ def flat_band(basis: Basis, snapshots: Array, gains: Array, noise: float) -> Spe
     """The most likely flat spectrum between two edges, if it is about as likely as the basis's own."""
     axis, rates, powers = basis.axis, basis.spectrum.rates, basis.spectrum.powers
     power, snrs = powers.sum(), gains / noise
-    n_snapshots = np.sum(1 - 1 / (1 + snrs * basis.gains.mean()))
-    if n_snapshots > _MAX_SNAPSHOTS:
-        return None
     weighted, scaled = snapshots * axis.weights / noise**0.5, np.outer(_SCALES, snrs)
 
     def band(low: float, high: float) -> tuple[float, Spectrum]:

@@ -46,14 +46,11 @@ class Bins:
         both_signs = np.concatenate([lags[:0:-1].conj(), lags])
         self._gram = np.lib.stride_tricks.sliding_window_view(both_signs, n_bins)[::-1]
 
-    def basis(self, powers: Array, floor: float) -> Basis:
+    def basis(self, powers: Array, floor: float, is_rough: bool) -> Basis:
+        """With `is_rough`, its functions are in single precision."""
         active = np.flatnonzero(powers)
-        return Basis(
-            self.axis,
-            Spectrum(self.rates[active], powers[active]),
-            floor,
-            self._gram[active[:, None], active],
-        )
+        spectrum, gram = Spectrum(self.rates[active], powers[active]), self._gram[active[:, None], active]
+        return Basis(self.axis, spectrum, floor, gram, self.table[active] if is_rough else None)
 
     def improve(
         self, powers: Array, basis: Basis, errors: Array, gains: Array, noise: float, next_noise: float
@@ -67,8 +64,10 @@ class Bins:
             return powers
         # With K a snapshot's covariance and a a bin's phasor, the slope of the likelihood is the
         # difference of |a^H K^-1 y|^2 and its expectation a^H K^-1 a.
-        observed = abs2(product(self.table, errors.conj().T / noise, np.complex64)).sum(axis=1, dtype=float)
-        overlaps = abs2(product(basis.mixture.conj().T, self._gram[active]))
+        observed = abs2(product(self.table, (errors * (1 / noise)).conj().T, np.complex64)).sum(
+            axis=1, dtype=float
+        )
+        overlaps = abs2(product(basis.mixture.conj().T, self._gram[active], basis.functions.dtype))
         explained = (gains[:, None] / (np.outer(gains, basis.gains) + noise)) @ overlaps
         expected = np.maximum(1 - explained, 1e-14) * (gains[:, None] / noise)
         total = expected.sum(axis=0)

@@ -13,6 +13,8 @@ from fastchan.estimate.separable.bases import abs2, energy, phasors, product
 from fastchan.estimate.separable.pilots import Array, Axis
 from fastchan.estimate.separable.spectra import Bins, noise_quantile, smooth
 
+_SHORTLIST = 64
+
 
 @dataclass(frozen=True)
 class Guess:
@@ -30,21 +32,25 @@ def survey(values: Array, amplitudes: Array, axes: tuple[Axis, Axis], least_nois
     if energy(values - matched.sum() * amplitudes) <= least_noise * count:
         return Guess(least_noise, np.zeros(2))
     taper = np.outer(time.taper, frequency.taper)
-    taper /= np.sqrt(energy(amplitudes * taper))
+    taper *= amplitudes
+    taper *= 1 / np.sqrt(energy(taper))
 
     shifts, delays = ((np.arange(axis.n_bins) - axis.n_bins // 2) / axis.n_bins for axis in axes)
     tables = phasors(shifts, time.positions, np.complex64), phasors(delays, frequency.positions, np.complex64)
-    tapered = _periodogram(matched * taper, *tables)
+    tapered = _periodogram(values * taper, *tables)
     noise = max(min(_noise_level(tapered, axes), 1 / count), least_noise)
 
-    i, j = _main_peak(_periodogram(matched, *tables), shifts, delays, noise, count)
-    peak = _climb(matched, axes, np.array([shifts[i], delays[j]]))
+    tried = _shortlist(tapered.max(axis=0) / noise, delays, count)
+    i, j = _main_peak(_periodogram(matched, tables[0], tables[1][tried]), shifts, delays[tried], noise, count)
+    peak = _climb(matched, axes, np.array([shifts[i], delays[tried[j]]]))
     gain, rest = _remove_path(values, amplitudes, axes, peak)
     if energy(rest) <= least_noise * count:
         return Guess(least_noise, peak)
 
-    strong = np.where(tapered > 4 * noise, tapered, 1e-9 * tapered) + 1e-30
-    strong = strong * _nearness(shifts, delays, peak)
+    strong = tapered * (1 / (float(tapered.max()) + 1e-30))
+    strong *= (tapered > 4 * noise) + np.float32(1e-9)
+    strong += 1e-15
+    strong *= _nearness(shifts, delays, peak)
     strong /= strong.sum()
     starts = np.array([
         _window_start(time, tapered @ strong.sum(axis=0), noise, peak[0]),
@@ -56,19 +62,21 @@ def survey(values: Array, amplitudes: Array, axes: tuple[Axis, Axis], least_nois
 
     # Without the strongest path, and its leakage, the others show better.
     bins = Bins(time, starts[0], peak[0]), Bins(frequency, starts[1], peak[1])
-    tapered = _periodogram(rest * amplitudes * taper, bins[0].table, bins[1].table)
+    tapered = _periodogram(rest * taper, bins[0].table, bins[1].table)
     left = energy(rest)
     # The guess at the noise stays high: it is safe to lower it as the spectra take shape, but not before.
     noise = max(min(_noise_level(tapered, axes), left / (count - 1)), 0.01 * left / count, least_noise)
-    powers = np.where(tapered > (np.log(count) + 1) * noise, tapered - noise, 0)
-    powers = powers * _nearness(bins[0].rates, bins[1].rates, peak)
-    powers *= max(left - noise * count, 0.1 * left) / (powers.sum() or 1)
-    powers[bins[0].peak, bins[1].peak] += max(abs(gain) ** 2, least_noise)
-    return Guess(noise, peak, bins, (powers.sum(axis=1), powers.sum(axis=0)))
+    excess = (tapered - noise) * (tapered > (math.log(count) + 1) * noise)
+    excess *= _nearness(bins[0].rates, bins[1].rates, peak)
+    powers = excess.sum(axis=1).astype(float), excess.sum(axis=0).astype(float)
+    for along, own in zip(powers, bins, strict=True):
+        along *= max(left - noise * count, 0.1 * left) / (along.sum() or 1)
+        along[own.peak] += max(abs(gain) ** 2, least_noise)
+    return Guess(noise, peak, bins, powers)
 
 
 def _periodogram(cells: Array, time_table: Array, frequency_table: Array) -> Array:
-    by_delay = product(frequency_table, cells.conj().T, np.complex64)
+    by_delay = product(frequency_table, cells.astype(np.complex64).conj().T, np.complex64)
     return abs2(product(time_table, by_delay.T, np.complex64))
 
 
@@ -83,6 +91,16 @@ def _noise_level(periodogram: Array, axes: tuple[Axis, Axis]) -> float:
             quietest = smooth(periodogram.mean(axis=1 - index), width).min()
             level = min(level, quietest / noise_quantile(n_values, -1.3))
     return float(level)
+
+
+def _shortlist(heights: Array, delays: Array, count: int) -> Array:
+    """The delay bins that may hold the main peak: the highest, and the nearest of those above the noise."""
+    if len(delays) <= 4 * _SHORTLIST:
+        return np.arange(len(delays))
+    nearest = np.minimum(heights, math.log(count) + 2) - 2 * np.log(abs(delays - 0.03) + 0.06)
+    return np.union1d(
+        *(np.argsort(-merit)[:_SHORTLIST] for merit in (heights * np.exp(-abs(delays)), nearest))
+    )
 
 
 def _main_peak(periodogram: Array, shifts: Array, delays: Array, noise: float, count: int) -> tuple[int, int]:
@@ -108,8 +126,9 @@ def _nearness(shifts: Array, delays: Array, peak: Array) -> Array:
     in_time = ((shifts - peak[0] / 2 + 0.5) % 1 - 0.5) / 0.2
     in_frequency = ((delays - peak[1] + 0.46) % 1 - 0.5) / 0.14
     alongside = ((shifts - peak[0] + 0.5) % 1 - 0.5) / 0.05
-    window = np.outer(np.exp(-0.5 * in_time**2), np.exp(-0.5 * in_frequency**2))
-    return window + 0.15 * np.exp(-0.5 * alongside**2)[:, None]
+    window = np.outer(*(np.exp(-0.5 * x**2).astype(np.float32) for x in (in_time, in_frequency)))
+    window += 0.15 * np.exp(-0.5 * np.minimum(alongside**2, 60)).astype(np.float32)[:, None]
+    return window
 
 
 def _climb(matched: Array, axes: tuple[Axis, Axis], start: Array) -> Array:
@@ -120,7 +139,7 @@ def _climb(matched: Array, axes: tuple[Axis, Axis], start: Array) -> Array:
     for _ in range(12):
         left = derivatives[0] * np.exp(-2j * np.pi * peak[0] * axes[0].positions)
         right = derivatives[1] * np.exp(-2j * np.pi * peak[1] * axes[1].positions)
-        moments = product(product(left, matched), right.T)
+        moments = product(left, matched) @ right.T
         if abs(moments[0, 0]) < 1e-12:
             break
         moments /= moments[0, 0]

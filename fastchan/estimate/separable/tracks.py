@@ -67,7 +67,8 @@ def smooth_track(times: Array, rows: Array, measured: Array, variances: Array) -
         since, until = times - np.r_[-1e30, times[rows]][after], np.r_[times[rows], 1e30][after] - times
         spread = np.interp(times, times[rows], smoothed) + pace * since * until / (since + until) + jitter
         spread[rows] = (smoothed * variances / errors + jitter) * variances / errors
-        spread += (drift != 0) * (times - times[rows].mean()) ** 2 / information
+        trust = typical / (typical + jitter + stride * len(rows))  # how far the values rest on the drift
+        spread += (drift != 0) * (trust * (times - times[rows].mean())) ** 2 / information
         return Track(values, spread, float(drift), float(cost / 2))
 
     # A few rows cannot settle the sizes, so all likely ones have their say.

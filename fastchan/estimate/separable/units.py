@@ -110,7 +110,10 @@ def fit_in_units(
     noise_var, doppler, carrier_offset, *delays = _summary(findings)
     with np.errstate(over="raise", under="ignore"):
         try:
-            np.ldexp(parts, received_exponent - sent_exponent, out=parts)
+            if abs(exponent := received_exponent - sent_exponent) < 100:
+                parts *= 2.0**exponent
+            else:
+                np.ldexp(parts, exponent, out=parts)
         except FloatingPointError:
             raise ValueError(f"received / sent is too large for {out.dtype}; scale one of them") from None
     with np.errstate(over="ignore", under="ignore"):
