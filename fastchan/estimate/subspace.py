@@ -110,7 +110,7 @@ class SubspaceTracker(AdaptiveStream[_State]):
         out, batch, n_steps = np.empty_like(values), values.shape[:-2], values.shape[-2]
         if values.size == 0:
             return out
-        state = _State(*[array.copy() for array in self._spread("vectors", batch)])
+        state = _State._make([array.copy() for array in self._spread("vectors", batch)])
 
         def work(part: slice, scratch: Any) -> bool:
             return track_subspace(

@@ -114,7 +114,12 @@ def _guard(scalars: Pointer, sizes: Any, is_fixed: bool, noise: float, energies:
     scalars[COUNT] += n_links
     settled = scalars[COUNT] - min(n, 2 * max_rank)  # the vectors since the basis became good enough
     is_warm, allowed = settled > min(n, 2 * max_rank), 2.5 * n_links * (n - rank) * noise
-    is_lost = is_warm and (misfit > allowed or missed > 4 * noise)
+    # Noise alone leaves so little outside the basis about once in 1,000. So the level has fallen, and the
+    # remembered noise would hide any misfit; unless that noise is only round-off.
+    is_stale = False
+    if missed < 0.4 * noise and noise * scalars[WEIGHT] > 1e-9 * scalars[ENERGY]:
+        is_stale = missed < 0.4 * noise * 1e-3 ** (1 / (n_links * (n - max_rank)))
+    is_lost = is_warm and (misfit > allowed or missed > 4 * noise or is_stale)
     if settled > 0 and not is_lost:
         share = 1 / min(np.ceil(settled / n_links), 32.0)
         scalars[NOISE] += (missed - scalars[NOISE]) * share
@@ -127,7 +132,7 @@ def _guard(scalars: Pointer, sizes: Any, is_fixed: bool, noise: float, energies:
     scalars[MISFITS] = scalars[MISFITS] + 1 if is_lost or is_full else 0
     if scalars[MISFITS] >= 3:
         scalars[ENERGY] = 0
-    return is_warm and error <= allowed and not is_full
+    return is_warm and error <= allowed and not (is_full or is_stale)
 
 
 @kernel

@@ -55,7 +55,9 @@ def track_delays(
                 count, allowed = count + n_links, 2.5 * n_links * (n - rank) * noise
                 settled, is_warm = count - min(n, 2 * max_rank), count > min(2 * n, 4 * max_rank)
                 misfit = np.sum(abs(y - q[:, :rank] @ z[:rank]) ** 2)
-                is_lost = is_warm and (misfit > allowed or missed > 4 * noise)
+                is_stale = missed < 0.4 * noise * 1e-3 ** (1 / (n_links * (n - max_rank)))
+                is_stale &= noise * weight > 1e-9 * energy
+                is_lost = is_warm and (misfit > allowed or missed > 4 * noise or is_stale)
                 if settled > 0 and not is_lost:
                     share = 1 / min(np.ceil(settled / n_links), 32)
                     recent, last = recent + (missed - recent) * share, last + (weakest - last) * share
@@ -64,7 +66,9 @@ def track_delays(
                 is_full = is_warm and is_strong and not fixed_rank
                 n_misfits = n_misfits + 1 if is_lost or is_full else 0
                 energy *= n_misfits < 3
-                is_trusted = is_warm and np.sum(abs(y - estimate) ** 2) <= allowed and not is_full
+                is_trusted = (
+                    is_warm and np.sum(abs(y - estimate) ** 2) <= allowed and not (is_full or is_stale)
+                )
             noise_vars[t, symbol] = noise
             if is_trusted:
                 out[t, :, symbol], ranks[t, symbol] = estimate.T, rank

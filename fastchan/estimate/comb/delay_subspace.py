@@ -42,13 +42,13 @@ class DelayPaths:
     covariance: NDArray[np.complex128]
     _weights: NDArray[np.complex128]
 
-    def interpolate(self, gains: ArrayLike, frequencies: ArrayLike) -> NDArray[np.complex128]:
+    def interpolate(self, gains: ArrayLike, frequencies: ArrayLike) -> NDArray[Any]:
         """The Wiener estimate (..., n_symbols, n_frequencies) from `gains` (..., n_symbols, n_pilots)."""
         values, batch = _checks.complex_array("gains", gains), self.delays.shape[:-1]
         checked_gains(values, values.shape[len(batch) : -2], self.covariance.shape[-1])
         turns = np.exp(-2j * np.pi * self.delays[..., None] * checked_frequencies("frequencies", frequencies))
         response = _rows(values, batch) @ self._weights @ turns
-        return response.reshape(*values.shape[:-1], turns.shape[-1])
+        return response.reshape(*values.shape[:-1], turns.shape[-1]).astype(values.dtype, copy=False)
 
 
 class DelaySubspace:
@@ -108,8 +108,8 @@ class DelaySubspace:
         noise = np.maximum(
             rest / np.maximum((n_pilots - ranks) * (n_rows - ranks), 1), least[..., 0] / n_rows
         )
-        if rank is None and n_rows < n_pilots:  # the block may be too short to show every path
-            ranks = np.where(ranks >= size - 3, size, ranks)
+        if rank is None and (n_rows < n_pilots or size == 1):  # too small a block may not show every path
+            ranks = np.where((ranks >= size - 3) & rows.any(axis=(-2, -1)), size, ranks)
         self._keep(basis, energies / n_rows - noise[..., None], ranks, noise, scale)
 
     @classmethod
@@ -122,6 +122,8 @@ class DelaySubspace:
         if noise.shape not in ((), matrix.shape[:-2]) or (noise < 0).any():
             raise ValueError(f"noise_var must be at least 0, and a number or of shape {matrix.shape[:-2]}")
         matrix, power = _at_unit_scale(matrix)
+        if abs(matrix - matrix.conj().mT).max(initial=0) > 1e-4:
+            raise ValueError("covariance must be Hermitian, but differs from its conjugate transpose")
         powers, basis = (part[..., ::-1] for part in np.linalg.eigh(matrix))
         self = cls.__new__(cls)
         ranks, noise = (powers > 1e-12).sum(axis=-1), np.clip(noise, 1e-13 * power, 1e12 * power) / power

@@ -44,8 +44,9 @@ class DelayTracker(AdaptiveStream[Trackers]):
         step: The paper's mu, in (0, 2). Its 0.6 helps at low SNR and Doppler, and harms elsewhere: see
             `fastchan.theory.amplitude_tracking_gain_db`.
         guarded: Pass the gains through wherever the estimate may be worse: for the first 2 n_pilots or
-            4 max_rank vectors, whichever is fewer; when a symbol doesn't fit; and when all max_rank modes
-            are strong. Either, three times in a row, starts the tracker again. False gives the paper's form.
+            4 max_rank vectors, whichever is fewer; when a symbol doesn't fit; when it holds far less
+            noise than is remembered; and when all max_rank modes are strong. These, three times in a row,
+            start the tracker again. False gives the paper's form.
         n_rx, n_tx: Antenna axes, just before the symbols, whose links share their delays and one tracker.
 
     >>> rng = np.random.default_rng(0)

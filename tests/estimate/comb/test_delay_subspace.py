@@ -91,6 +91,15 @@ def test_the_default_never_loses_much_to_least_squares(snr, dtype):
     assert min(gains[3], gains[-1]) > (2 if (snr, dtype) == (60, np.complex64) else 4.4)
 
 
+@pytest.mark.parametrize("scale", [1e-3, 1e-20, 1e3])
+def test_new_delays_at_another_level_start_the_tracker_again(scale):
+    tracker, (exact, noisy) = DelayTracker(15), low_rank((20, 100, 15), 4, 0.03, seed=1)
+    tracker(low_rank((20, 300, 15), 4, 0.03)[1])
+    estimate = tracker(noisy * scale).gains / scale
+    assert gain_db(estimate[:, :30], exact[:, :30], noisy[:, :30]) > -0.5
+    assert gain_db(estimate[:, 60:], exact[:, 60:], noisy[:, 60:]) > 4
+
+
 @pytest.mark.parametrize(("n_pilots", "n_paths"), [(15, 10), (100, 20)])
 def test_more_paths_than_modes_pass_through(n_pilots, n_paths):
     exact, noisy = np.concatenate([low_rank((400, n_pilots), n_paths, 0.01, seed) for seed in (0, 1)], axis=1)
@@ -115,12 +124,18 @@ def test_esprit_finds_the_paths():
     np.testing.assert_allclose(paths.delays, delays, atol=1e-6)
     np.testing.assert_allclose(paths.powers, [0.5, 1, 2], rtol=0.15)
     np.testing.assert_allclose(paths.interpolate(exact, CARRIERS), response, atol=1e-6)
+    assert paths.interpolate(exact.astype(np.complex64), CARRIERS).dtype == np.complex64
 
 
 @pytest.mark.parametrize("n_symbols", [1, 3, 10])
 def test_a_short_block_loses_no_path(n_symbols):
     exact, noisy = low_rank((n_symbols, 40), 4, 0.01)
     assert gain_db(DelaySubspace(noisy).project(noisy), exact, noisy) > (2 if n_symbols == 10 else -1e-6)
+
+
+def test_a_single_pilot_is_kept():
+    gains = low_rank((50, 1), 1, 0.1)[1]
+    np.testing.assert_allclose(DelaySubspace(gains).project(gains), gains)
 
 
 def test_silence_and_noiseless_gains():
@@ -131,6 +146,8 @@ def test_silence_and_noiseless_gains():
     for estimate in (subspace.project(both), subspace.smooth(both), subspace.paths(PILOTS).covariance):
         assert np.isfinite(estimate).all()
         assert not estimate[1].any()
+    assert DelaySubspace(np.zeros((2, 15))).rank == 0
+    assert np.mean(DelayTracker(15)(exact).rank[100:] == 15) < 0.1
     stream = np.concatenate([np.zeros((5, 15)), exact, np.zeros((20000, 15)), np.ones((3000, 15)), exact])
     for dtype in (np.complex64, np.complex128):
         np.testing.assert_allclose(
@@ -173,6 +190,7 @@ def test_chunks_copies_and_refusals_leave_the_stream_whole():
         (lambda: DelaySubspace(np.ones((0, 15))), "n_symbols"),
         (lambda: DelaySubspace(np.ones((2, 20, 15))).project(np.ones((3, 20, 15))), "batch axes"),
         (lambda: DelaySubspace(np.ones((9, 3))).paths([0, 1, 3]), "equal steps"),
+        (lambda: DelaySubspace.from_covariance(np.tri(3), 0.1), "covariance must be Hermitian"),
         (lambda: split_mse(np.ones((2, 2)), [1], [1, 1], [1, 1]), "matrix must have shape"),
     ],
 )
