@@ -90,7 +90,13 @@ class WienerInterpolator:
     @property
     def matrix(self) -> NDArray[Any]:
         """(n_frequencies, n_pilots): the response is matrix @ gains."""
-        return self(np.eye(len(self._comb.pilots))).T
+        n_pilots, n_outputs = len(self._comb.pilots), len(self._comb.outputs)
+        if n_pilots * max(n_pilots, n_outputs) > MAX_ENTRIES:
+            raise ValueError(
+                f"matrix is too large to form for {n_pilots} pilots and {n_outputs} frequencies; "
+                "call the interpolator instead"
+            )
+        return self(np.eye(n_pilots)).T
 
     def __call__(self, gains: ArrayLike) -> NDArray[Any]:
         """The response (..., n_frequencies) for `gains` (..., n_pilots), which are received / sent."""
@@ -102,7 +108,7 @@ def _window(delays: Any, comb: Comb) -> tuple[float, float]:
     ends = _checks.real_array("delays", delays, min_ndim=0)
     if ends.shape != (2,) or ends[0] > ends[1]:
         raise ValueError(f"delays must be a Profile or (earliest, latest), not {delays!r}")
-    if abs(ends).max() > 2**24 / max(np.ptp(comb.pilots), np.ptp(comb.outputs), 1e-200):
+    if abs(ends).max() > 2**24 / max(comb.span, 1e-200):
         raise ValueError(f"delays reaches {abs(ends).max():g} s, which is over 2^24 turns across the band")
     return float(ends.mean()), float(ends[1] - ends[0])
 

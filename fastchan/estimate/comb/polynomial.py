@@ -112,6 +112,11 @@ class PolynomialInterpolator:
         self._interval = _checks.integer("interval", interval, at_least=1, at_most=2**31)
         self._is_stream = reach is not None or self._interval > 1
         self._search = ShiftSearch(comb.pilots, sizes, shifts, self._dtype)
+        if (largest := float(abs(self._search.shifts).max())) * comb.span > 2**24:
+            raise ValueError(
+                f"frequencies and the pilots span {comb.span:g} Hz, across which a shift of {largest:g} s "
+                "makes over 2^24 turns; are both in the same unit?"
+            )
         self._band, self._gains = polynomial_band(
             comb.pilots, comb.outputs, sizes, self._search.spacing, self._dtype
         )

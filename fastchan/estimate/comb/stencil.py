@@ -34,6 +34,11 @@ class Comb:
             raise ValueError(
                 f"pilot_frequencies must all differ, but has {self.pilots[1:][repeats][0]:g} twice"
             )
+        _checks.number(
+            "the least gap in pilot_frequencies", np.diff(self.pilots).min(initial=1), at_least=1e-200
+        )
+        #: From the lowest to the highest of all the frequencies.
+        self.span = float(np.ptp(np.append(self.pilots, self.outputs)))
         self._is_sorted = bool((given == self.pilots).all())
 
     def take(self, gains: ArrayLike, dtype: DTypeLike) -> Array:

@@ -25,6 +25,7 @@ class WimaxEstimator:
     have one neighbour. Each subcarrier then weighs the n_points nearest of the four. Silence gives zeros.
 
     Args:
+        frame: From `OfdmFrame.wimax`, or one with pilots of other values in the same places.
         n_points: 2, 3 or 4. By default each subframe takes the one with the least predicted error.
         shifts: The shifts to try, in seconds, or a single one; 0 gives plain interpolation. The default
             is 128 of them, from -85 to 253 samples.
@@ -70,6 +71,10 @@ class WimaxEstimator:
             gains.append(_error_gains(firsts, weights, errors / _SPACING ** (2 * size)))
         self._band = Band(frequencies[self._bins], frequencies, stencils, self._dtype)
         self._gains = ErrorGains(*np.transpose(gains))
+        # The noise on a gain depends on the size of its pilot, and the preamble's may be boosted.
+        self._noise_factor = np.mean(abs(self._preamble_inverses), dtype=np.float64)
+        boost = np.mean(abs(self._inverses[sent != 0]), dtype=np.float64) / self._noise_factor
+        self._boosted_gains = self._gains._replace(noise=self._gains.noise * boost**2)
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -86,9 +91,9 @@ class WimaxEstimator:
             grids[:, :1].take(wimax.PREAMBLE_PILOTS, axis=-1) * self._preamble_inverses
         )
         sums, scales = search.lags(preambles)
-        empty = np.minimum(abs(grids[:, :1, self._empty]) * np.float64(1e-12), scales[..., None])
+        empty = np.minimum(abs(grids[:, :1, self._empty]) * (1e-12 * self._noise_factor), scales[..., None])
         noise_var = np.mean((empty / scales[..., None] * 1e12) ** 2, axis=-1, keepdims=True)
-        choices, shifts = search.choose(*search.minimize(sums), noise_var, self._gains)
+        choices, shifts = search.choose(*search.minimize(sums), noise_var, self._boosted_gains)
         response = self._band(_checks.read_only(self._filled(grids)), shifts, choices, n_threads)
         response[:, :1] = self._preamble_band(preambles, shifts, choices)
         return PolynomialFit(

@@ -141,6 +141,21 @@ def test_the_closed_form_of_the_comb(n_points, noise_gain, q):
     assert interpolation_mse(design, SUI4, noise_var=1e-4).nmse_db == pytest.approx(simulated[0, 0], abs=0.6)
 
 
+def test_the_wimax_order_allows_for_the_size_of_the_pilots():
+    frame, rng = fc.OfdmFrame.wimax(2), np.random.default_rng(1)
+    channel = draw((100, 1), frame.frequencies / frame.sample_rate, SUI4, noise=0)
+    noise = 0.02 * gaussian(rng, (100, 3, 1024), complex)
+
+    def n_points(boosts, noise):
+        pilots = frame.pilots * np.array(boosts)[:, None]
+        other = fc.OfdmFrame(pilots, frame.data_mask, n_cp=128, sample_rate=frame.sample_rate)
+        return WimaxEstimator(other)(channel * pilots + noise).n_points
+
+    plain = n_points([1, 1, 1], noise)
+    np.testing.assert_array_equal(n_points([64, 64, 64], 64 * noise), plain)
+    assert np.mean(n_points([8, 1, 1], noise) == plain) > 0.8
+
+
 def test_wimax_fills_each_cluster_in_time():
     frame = fc.OfdmFrame.wimax(4, clusters=[7, 40])
     gains = WimaxEstimator(frame).cluster_gains(frame.pilots * np.arange(5)[:, None])
@@ -168,6 +183,10 @@ def test_a_uniform_window_is_the_limit_of_many_paths(n_points):
         (lambda: PolynomialInterpolator([0, 1, 1], [2]), "must all differ"),
         (lambda: PolynomialInterpolator(*AXES)(np.ones(255)), r"shape \(\.\.\., 256\)"),
         (lambda: PolynomialInterpolator(*AXES)(np.where(K[:256] == 7, np.nan, 1)), "NaN or Inf at index 7"),
+        (lambda: PolynomialInterpolator(AXES[0], [1e20]), "same unit"),
+        (lambda: PolynomialInterpolator(K[:9] * 1e-320, [0]), "least gap in pilot_frequencies"),
+        (lambda: WienerInterpolator(AXES[0], [1e20], (0, 9), n_points=4), "turns across the band"),
+        (lambda: WienerInterpolator(np.arange(9000), [0], (0, 0.1), n_points=2).matrix, "too large to form"),
         (lambda: WimaxEstimator(fc.OfdmFrame.lte(50)), "where OfdmFrame.wimax has them"),
         (lambda: WimaxEstimator(fc.OfdmFrame.wimax(2))(np.ones((2, 1024))), "whole subframes"),
         (lambda: WienerInterpolator(*AXES, (3, 1)), "earliest, latest"),
