@@ -136,12 +136,31 @@ def ranked(trials: Trials, threshold: float = 1.5) -> Array:
     return estimate
 
 
+def opast(trials: Trials, rank: int = 4, forgetting: float = 0.999) -> Array:
+    """Orthonormal PAST, from Z = I and with no guards: the cheap tracker that FAPI was chosen over."""
+    w, z = np.eye(15, rank), np.eye(rank)
+    estimate = np.empty_like(trials.gains)
+    for n in range(estimate.shape[1]):
+        x = trials.gains[:, n, :, None]
+        y = w.conj().mT @ x
+        q = z @ y / forgetting
+        gamma = 1 / (1 + (y.conj().mT @ q).real)
+        p = gamma * (x - w @ y)
+        z = z / forgetting - gamma * q @ q.conj().mT
+        p_energy, q_energy = ((v.conj().mT @ v).real for v in (p, q))
+        tau = ((1 + p_energy * q_energy) ** -0.5 - 1) / q_energy
+        w = w + (tau * w @ q + (1 + tau * q_energy) * p) @ q.conj().mT
+        estimate[:, n] = (w @ (w.conj().mT @ x))[..., 0]
+    return estimate
+
+
 def trackers(card: Scorecard) -> None:
     both = [Trials(1000, 200, snr) for snr in (5, 20)]
-    card.heading("Table II and FAPI", ["5 dB", "20 dB"], 15)
+    card.heading("Table II, FAPI and OPAST", ["5 dB", "20 dB"], 15)
     for name, run, figures in [
         ("Table II, rank 4", lambda t: t.tracked(rank=4, max_rank=4, guarded=False).gains, (4.64, 5.04)),
         ("SubspaceTracker, rank 4", lambda t: fc.SubspaceTracker(15, 4, 0.999)(t.gains), (4.62, 5.02)),
+        ("OPAST in NumPy, rank 4", opast, (4.50, 4.65)),
         ("Table II, up to 8", lambda t: t.tracked(guarded=False).gains, (5.19, 5.14)),
         ("SubspaceTracker, up to 8", ranked, (5.19, 5.16)),
         ("SubspaceTracker, all 8", lambda t: fc.SubspaceTracker(15, 8, 0.999)(t.gains), (2.1, 2.2)),
