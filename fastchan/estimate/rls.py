@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks, _workers
 from fastchan.estimate.adaptive import AdaptiveStream
-from fastchan.estimate.adaptive import checked_forgetting as checked_forgetting
 from fastchan.kernels.rls import rls_floors, rls_scratch, update_rls
 
 MAX_WEIGHTS = 2048

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastchan import _checks, _workers
+from fastchan.estimate.adaptive import checked_forgetting
 from fastchan.estimate.padded.setup import Setup
-from fastchan.estimate.rls import checked_forgetting
 from fastchan.kernels.blocks import new_blocks
 from fastchan.kernels.lanes import new_scratch
 from fastchan.kernels.pad_sums import Tracking, n_sums, pad_scratch, track_pads
