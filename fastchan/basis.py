@@ -123,7 +123,11 @@ def karhunen_loeve(
     if floor is None:
         vectors, singular_values, _ = np.linalg.svd(factor, full_matrices=False)
         return vectors, singular_values**2
-    values, rotation = np.linalg.eigh(multiply(factor.conj().T, factor))
+    inner = multiply(factor.conj().T, factor)
+    if inner.dtype == np.complex64:  # which NumPy would work in double precision
+        values, rotation = scipy.linalg.eigh(inner, check_finite=False, driver="evd")
+    else:
+        values, rotation = np.linalg.eigh(inner)
     kept = np.flatnonzero(values > min(max(floor, 1e-14 * values[-1]), values[-1] / 2))[::-1]
     return multiply(factor, rotation[:, kept] / np.sqrt(values[kept])), values[kept]
 

@@ -131,7 +131,8 @@ def estimate_grid(
     )
     _check_pilots(known, mask)
 
-    alphabets, data = (), None
+    alphabets: tuple[Alphabet, ...] = ()
+    data = None
     if constellation is not None and data_mask is not None:
         alphabets = _alphabets(constellation)
         data = broadcast_to_grid("data_mask", _checks.mask("data_mask", data_mask), shape) & ~mask

@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 import fastchan as fc
 from benchmarks.grid_scenes import Scene
 from fastchan.estimate.separable import tiles
+from fastchan.estimate.separable.pilots import Axis, Pilots
+from fastchan.estimate.separable.transform import Transform
 
 FIELDS = ("noise_var", "doppler", "carrier_offset", "min_delay", "max_delay", "delay_spread")
 DRAW = Scene(shape=(28, 72), doppler=0.02, carrier_offset=0.01).draw(snr_db=20)
@@ -288,6 +290,20 @@ def test_work_grows_linearly_with_the_symbols(monkeypatch):
         fc.estimate_grid(**Scene("comb", (n_symbols, 64), doppler=0.02, n_paths=4).draw(snr_db=20).arguments)
         assert max(sizes) <= 525
         assert n_symbols <= sum(sizes) < 1.1 * n_symbols
+
+
+@pytest.mark.parametrize("gaps", [[0, 0, 0], [0, 1, 0], [1, 1, 30], [0.1, 0.2, 0.37], [1, 2, 0.5]])
+def test_the_transform_is_the_sum_that_it_stands_for(gaps):
+    frequencies = 3 * np.arange(160.0) + np.repeat(np.cumsum([0, *gaps]), 40)
+    ones = np.ones((1, 160))
+    axis = Axis(Pilots(ones, ones, (np.zeros(1), frequencies), (np.arange(1), np.arange(160))), 1)
+    rates, values = np.arange(axis.n_bins) / axis.n_bins - 0.31, DRAW.received.ravel()[:480].reshape(3, 160)
+    expected, transform = (
+        values @ np.exp(-2j * np.pi * np.outer(axis.positions, rates)),
+        Transform(axis, rates),
+    )
+    np.testing.assert_allclose(transform(values), expected, atol=3e-3)
+    np.testing.assert_allclose(transform.down(values.T), expected.T, atol=3e-3)
 
 
 def test_memory_of_an_lte_grid():

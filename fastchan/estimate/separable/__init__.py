@@ -6,6 +6,7 @@ coefficients C. Each basis comes from a line spectrum, of Doppler shifts or of d
 units     From the caller's grid to sorted axes and unit scales, and back.
 pilots    The pilots of one grid, and an axis through them.
 bases     From a spectrum to a basis.
+transform From an axis to its bins.
 survey    A first guess at the spectra and the noise, from periodograms.
 spectra   Moving a spectrum toward its maximum likelihood.
 shapes    A line, a lobe or a flat band in the place of a learnt spectrum.

@@ -1,5 +1,6 @@
 """From a spectrum to its Karhunen-Loeve basis, with the kernels' array operations."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,7 +53,7 @@ class Basis:
 
     They are orthogonal over the pilots' lines under the axis's weights, with the squared norms `gains`.
     Those with a gain below `floor` are left out. `gram` holds the inner products of the spectrum's phasors,
-    and `lines` the phasors themselves, if the caller has them. The functions have the precision of `lines`.
+    if the caller has them.
     """
 
     def __init__(
@@ -61,21 +62,21 @@ class Basis:
         spectrum: Spectrum,
         floor: float,
         gram: Array | None = None,
-        lines: Array | None = None,
+        dtype: DTypeLike = np.complex128,
     ) -> None:
         self.axis, self.spectrum, sizes = axis, spectrum, np.sqrt(spectrum.powers)
-        if lines is None:
-            lines = phasors(spectrum.rates, axis.positions)
+        lines = phasors(spectrum.rates, axis.positions, dtype)
         if gram is None:
             gram = product(lines.conj() * axis.weights, lines.T)
-        vectors, self.gains = karhunen_loeve(
-            gram * np.outer(sizes, sizes),
+        vectors, gains = karhunen_loeve(
+            (gram * np.outer(sizes, sizes)).astype(dtype, copy=False),
             len(sizes),
             max_size=len(sizes),
             tolerance=max(floor / 2, 1e-15 * spectrum.powers.sum()),
             floor=floor,
-            multiply=product,
+            multiply=functools.partial(product, dtype=dtype),
         )
+        self.gains = gains.astype(float)
         #: (n_lines, n_functions): each function as a sum of the spectrum's phasors.
         self.mixture = vectors * sizes[:, None]
         #: (n_functions, n_positions)

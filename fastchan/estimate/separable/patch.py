@@ -127,6 +127,8 @@ class _Patch:
             residual -= amplitudes * product(left, product(coefficients, right, dtype), dtype)
         scratch = np.empty(scratch_size(*left.shape, *right.shape), dtype)
         system = left, right, amplitudes, inverses.astype(real), float(noise)
+        if noise > _ROUGH:  # the steps shrink fast, and the fit's own error grows with its size
+            gain *= max(1, inverses.size / 300)
         n_steps = fit_separable(*system, gain * noise, max_steps, coefficients, residual, scratch)
         return _Solution(time, frequency, coefficients, residual, inverses, noise, n_steps < max_steps)
 
@@ -203,7 +205,7 @@ def _projected(solution: _Solution, errors: Array) -> tuple[Array, Array]:
 
 
 def training_rows(pilots: Pilots) -> Array:
-    return np.count_nonzero(pilots.amplitudes, axis=1) > 0.7 * pilots.amplitudes.shape[1]
+    return np.asarray(np.count_nonzero(pilots.amplitudes, axis=1) > 0.7 * pilots.amplitudes.shape[1])
 
 
 def cross_arms(pilots: Pilots) -> tuple[Pilots, Pilots] | None:
@@ -211,7 +213,7 @@ def cross_arms(pilots: Pilots) -> tuple[Pilots, Pilots] | None:
     is_training = training_rows(pilots)
     if not 0 < is_training.mean() <= 0.6:
         return None
-    is_carrier = pilots.amplitudes[~is_training].any(axis=0)
+    is_carrier = np.asarray(pilots.amplitudes[~is_training].any(axis=0))
     if is_carrier.mean() > 0.4:
         return None
     return pilots.select(1, is_carrier), pilots.select(0, is_training)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -12,6 +13,8 @@ Array = NDArray[Any]
 _REACH = 24
 #: The most steps that one axis spans, which bounds the number of its bins.
 MAX_SPAN = 520
+#: From this many bins on, an FFT is quicker than a table.
+MIN_FFT = 240
 
 
 @dataclass(frozen=True)
@@ -95,6 +98,8 @@ class Axis:
         # of 12, the ghosts of the usual staggered patterns fall on bins.
         n_bins = 2 * max(self.extent, min(2 * self.span, 48), 16)
         self.n_bins = 1 if len(lines) == 1 else 12 * int(n_bins / 12 + 0.87)
+        if self.n_bins >= MIN_FFT:
+            self.n_bins = 12 * int(scipy.fft.next_fast_len(self.n_bins // 12))
         self.bins_per_cell = self.n_bins * float(self.weights @ self.weights)
         self.taper = np.ones(len(lines))
         if len(lines) > 4:

@@ -9,6 +9,7 @@ import numpy as np
 
 from fastchan.estimate.separable.bases import Basis, Spectrum, abs2, phasors, product
 from fastchan.estimate.separable.pilots import Array, Axis, median
+from fastchan.estimate.separable.transform import Transform
 
 #: By how many standard deviations a band must stand above the noise to be kept.
 _SIGNIFICANCE = 3.7
@@ -39,7 +40,7 @@ class Bins:
         self.axis = axis
         self.peak = min(max(round((peak - start) * n_bins), 0), n_bins - 1)
         self.rates = peak + (np.arange(n_bins) - self.peak) / n_bins
-        self.table = phasors(self.rates, axis.positions, np.complex64)
+        self.transform = Transform(axis, self.rates)
         # Inner products depend only on the difference of two bins, split here into coarse and fine.
         coarse = phasors(np.arange(0, n_bins, 16) / n_bins, axis.positions) * axis.weights
         lags = product(coarse, phasors(axis.positions, np.arange(16) / n_bins)).ravel()[:n_bins]
@@ -50,7 +51,7 @@ class Bins:
         """With `is_rough`, its functions are in single precision."""
         active = np.flatnonzero(powers)
         spectrum, gram = Spectrum(self.rates[active], powers[active]), self._gram[active[:, None], active]
-        return Basis(self.axis, spectrum, floor, gram, self.table[active] if is_rough else None)
+        return Basis(self.axis, spectrum, floor, gram, np.complex64 if is_rough else np.complex128)
 
     def improve(
         self, powers: Array, basis: Basis, errors: Array, gains: Array, noise: float, next_noise: float
@@ -64,9 +65,7 @@ class Bins:
             return powers
         # With K a snapshot's covariance and a a bin's phasor, the slope of the likelihood is the
         # difference of |a^H K^-1 y|^2 and its expectation a^H K^-1 a.
-        observed = abs2(product(self.table, (errors * (1 / noise)).conj().T, np.complex64)).sum(
-            axis=1, dtype=float
-        )
+        observed = abs2(self.transform(errors * (1 / noise))).sum(axis=0).astype(float)
         overlaps = abs2(product(basis.mixture.conj().T, self._gram[active], basis.functions.dtype))
         explained = (gains[:, None] / (np.outer(gains, basis.gains) + noise)) @ overlaps
         expected = np.maximum(1 - explained, 1e-14) * (gains[:, None] / noise)

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastchan.estimate.separable.bases import abs2, energy, phasors, product
+from fastchan.estimate.separable.bases import abs2, energy, product
 from fastchan.estimate.separable.pilots import Array, Axis
 from fastchan.estimate.separable.spectra import Bins, noise_quantile, smooth
+from fastchan.estimate.separable.transform import Transform
 
 _SHORTLIST = 64
 
@@ -36,12 +37,13 @@ def survey(values: Array, amplitudes: Array, axes: tuple[Axis, Axis], least_nois
     taper *= 1 / np.sqrt(energy(taper))
 
     shifts, delays = ((np.arange(axis.n_bins) - axis.n_bins // 2) / axis.n_bins for axis in axes)
-    tables = phasors(shifts, time.positions, np.complex64), phasors(delays, frequency.positions, np.complex64)
-    tapered = _periodogram(values * taper, *tables)
+    transforms = Transform(time, shifts), Transform(frequency, delays)
+    tapered = _periodogram(values * taper, *transforms)
     noise = max(min(_noise_level(tapered, axes), 1 / count), least_noise)
 
     tried = _shortlist(tapered.max(axis=0) / noise, delays, count)
-    i, j = _main_peak(_periodogram(matched, tables[0], tables[1][tried]), shifts, delays[tried], noise, count)
+    plain = abs2(transforms[0].down(transforms[1](matched)[:, tried]))
+    i, j = _main_peak(plain, shifts, delays[tried], noise, count)
     peak = _climb(matched, axes, np.array([shifts[i], delays[tried[j]]]))
     gain, rest = _remove_path(values, amplitudes, axes, peak)
     if energy(rest) <= least_noise * count:
@@ -62,7 +64,7 @@ def survey(values: Array, amplitudes: Array, axes: tuple[Axis, Axis], least_nois
 
     # Without the strongest path, and its leakage, the others show better.
     bins = Bins(time, starts[0], peak[0]), Bins(frequency, starts[1], peak[1])
-    tapered = _periodogram(rest * taper, bins[0].table, bins[1].table)
+    tapered = _periodogram(rest * taper, bins[0].transform, bins[1].transform)
     left = energy(rest)
     # The guess at the noise stays high: it is safe to lower it as the spectra take shape, but not before.
     noise = max(min(_noise_level(tapered, axes), left / (count - 1)), 0.01 * left / count, least_noise)
@@ -75,9 +77,8 @@ def survey(values: Array, amplitudes: Array, axes: tuple[Axis, Axis], least_nois
     return Guess(noise, peak, bins, powers)
 
 
-def _periodogram(cells: Array, time_table: Array, frequency_table: Array) -> Array:
-    by_delay = product(frequency_table, cells.astype(np.complex64).conj().T, np.complex64)
-    return abs2(product(time_table, by_delay.T, np.complex64))
+def _periodogram(cells: Array, time: Transform, frequency: Transform) -> Array:
+    return abs2(time.down(frequency(cells)))
 
 
 def _noise_level(periodogram: Array, axes: tuple[Axis, Axis]) -> float:
