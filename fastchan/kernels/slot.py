@@ -95,6 +95,27 @@ def _split(row: Pointer, index: int, size: int) -> Vector:
     return make_complex(load(row, index), load(row, size + index))
 
 
+@kernel(inner=True, inline=True)
+def _product_terms(x: Vector, weight: Terms, sums: Terms) -> Terms:
+    """Add to the three real sums from which Gauss's rule makes a sum of complex products."""
+    re, im = real(x), imag(x)
+    return (
+        mul_add(re, weight[0], sums[0]),
+        mul_add(im, weight[1], sums[1]),
+        mul_add(re + im, weight[2], sums[2]),
+    )
+
+
+@kernel(inner=True, inline=True)
+def _joined(sums: Terms) -> Vector:
+    return make_complex(sums[0] - sums[1], sums[2] - sums[0] - sums[1])
+
+
+@kernel(inner=True, inline=True)
+def _terms(x: Vector) -> Terms:
+    return real(x), imag(x), real(x) + imag(x)
+
+
 @kernel(inner=True)
 def _project(x: Pointer, n_rows: int, table: Pointer, n_functions: int, size: int, out: Pointer) -> None:
     """out = x @ table.T, two rows by two functions at a time. An odd one out is its own partner."""
@@ -106,14 +127,16 @@ def _project(x: Pointer, n_rows: int, table: Pointer, n_functions: int, size: in
         for i0 in range(0, n_rows, 2):
             i1 = min(i0 + 1, n_rows - 1)
             x0, x1 = x + i0 * n_vectors, x + i1 * n_vectors
-            s00 = s01 = s10 = s11 = splat(x, 0j)
+            s00 = s01 = s10 = s11 = (splat(x, 0), splat(x, 0), splat(x, 0))
             for j in range(n_vectors):
                 keep_rolled()
-                u, v, a, b = x0[j], x1[j], _split(f0, j * lanes, size), _split(f1, j * lanes, size)
-                s00, s01 = mul_add(u, a, s00), mul_add(u, b, s01)
-                s10, s11 = mul_add(v, a, s10), mul_add(v, b, s11)
-            out[i0 * n_functions + k0], out[i0 * n_functions + k1] = total(s00), total(s01)
-            out[i1 * n_functions + k0], out[i1 * n_functions + k1] = total(s10), total(s11)
+                u, v = _terms(x0[j]), _terms(x1[j])
+                a, b = _split(f0, j * lanes, size), _split(f1, j * lanes, size)
+                s00, s01 = _product_terms(a, u, s00), _product_terms(b, u, s01)
+                s10, s11 = _product_terms(a, v, s10), _product_terms(b, v, s11)
+            first, second = out + i0 * n_functions, out + i1 * n_functions
+            first[k0], first[k1] = total(_joined(s00)), total(_joined(s01))
+            second[k0], second[k1] = total(_joined(s10)), total(_joined(s11))
 
 
 @kernel(inner=True)
@@ -151,28 +174,6 @@ def _mix_pilots(
     return float(total(energy))
 
 
-@kernel(inner=True, inline=True)
-def _product_terms(x: Vector, weight: Terms, sums: Terms) -> Terms:
-    """Add to the three real sums from which Gauss's rule makes a sum of complex products."""
-    re, im = real(x), imag(x)
-    return (
-        mul_add(re, weight[0], sums[0]),
-        mul_add(im, weight[1], sums[1]),
-        mul_add(re + im, weight[2], sums[2]),
-    )
-
-
-@kernel(inner=True, inline=True)
-def _joined(sums: Terms) -> Vector:
-    return make_complex(sums[0] - sums[1], sums[2] - sums[0] - sums[1])
-
-
-@kernel(inner=True, inline=True)
-def _weight(like: Pointer, value: complex) -> Terms:
-    re, im = splat(like, value.real), splat(like, value.imag)
-    return re, im, re + im
-
-
 @kernel(inner=True)
 def _sum_delays(
     coefficients: Pointer, n_times: int, n_delays: int, strip: Pointer, stride: int, out: Pointer
@@ -186,7 +187,7 @@ def _sum_delays(
         for k in range(n_delays):
             keep_rolled()
             a, b = _split(strip, 2 * BLOCK * k, BLOCK), _split(strip, 2 * BLOCK * k + lanes, BLOCK)
-            u, v = _weight(strip, c0[k]), _weight(strip, c1[k])
+            u, v = _terms(splat(strip, c0[k])), _terms(splat(strip, c1[k]))
             s00, s01 = _product_terms(a, u, s00), _product_terms(b, u, s01)
             s10, s11 = _product_terms(a, v, s10), _product_terms(b, v, s11)
         store(out, q0 * stride, _joined(s00))

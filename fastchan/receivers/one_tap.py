@@ -19,7 +19,7 @@ Array = NDArray[Any]
 
 #: For each precision, the smallest variance whose inverse square root it can hold.
 _LEAST_NOISE = {"f": 1e-76, "d": 1e-307}
-_REAL = {"F": np.dtype(np.float32), "D": np.dtype(np.float64)}
+_REAL: dict[str, np.dtype[Any]] = {"F": np.dtype(np.float32), "D": np.dtype(np.float64)}
 
 _named_constellation = functools.lru_cache(maxsize=16)(Constellation)
 
