@@ -40,7 +40,7 @@ def _count(marks: Pointer, n: int) -> int:
         part, run = np.uint16(0), marks + first  # narrow, so that a vector holds many
         for i in range(min(n - first, 2**15)):
             part = np.uint16(part + np.uint16(run[i] != 0))
-        count += np.intp(part)
+        count += int(part)
     return count
 
 
