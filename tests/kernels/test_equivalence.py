@@ -21,7 +21,8 @@ ROWS = [
 def in_double(value):
     """A copy for the twin, which always works in double precision."""
     if isinstance(value, np.ndarray):
-        return value.astype({"f": np.float64, "F": np.complex128}.get(value.dtype.char, value.dtype))
+        with np.errstate(invalid="ignore"):  # outputs and scratch may start as any bits
+            return value.astype({"f": np.float64, "F": np.complex128}.get(value.dtype.char, value.dtype))
     if isinstance(value, tuple):
         items = [in_double(item) for item in value]
         return type(value)(*items) if hasattr(value, "_fields") else tuple(items)
