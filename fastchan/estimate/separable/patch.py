@@ -127,8 +127,6 @@ class _Patch:
             residual -= amplitudes * product(left, product(coefficients, right, dtype), dtype)
         scratch = np.empty(scratch_size(*left.shape, *right.shape), dtype)
         system = left, right, amplitudes, inverses.astype(real), float(noise)
-        if noise > _ROUGH:  # the steps shrink fast, and the fit's own error grows with its size
-            gain *= max(1, inverses.size / 300)
         n_steps = fit_separable(*system, gain * noise, max_steps, coefficients, residual, scratch)
         return _Solution(time, frequency, coefficients, residual, inverses, noise, n_steps < max_steps)
 

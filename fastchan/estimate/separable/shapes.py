@@ -64,13 +64,14 @@ def _own_gains(basis: Basis, snapshots: Array, gains: Array, noise: float) -> Ar
     return np.maximum(seen * (gains / seen) ** (1 / (1 + n_values)), seen / 2)
 
 
-def _cost(norms: Array, projections: Array, snrs: Array) -> Array:
+def _cost(norms: Array, projections: Array, snrs: Array, votes: Array | float = 1.0) -> Array:
     """Minus the log-likelihood, from a basis's gains and the snapshots' products with its functions.
 
-    The snapshots have unit noise, and `snrs` in its last axis are their gains.
+    The snapshots have unit noise, and `snrs` in its last axis are their gains. `votes` weigh them.
     """
     snr = snrs[..., None] * norms[..., None, :]
-    return (np.log1p(snr) - abs2(projections) * snrs[..., None] / (1 + snr)).sum(axis=(-2, -1))
+    terms = np.log1p(snr) - abs2(projections) * snrs[..., None] / (1 + snr)
+    return (terms.sum(axis=-1) * votes).sum(axis=-1)
 
 
 def narrow_spectrum(
@@ -93,6 +94,10 @@ def narrow_spectrum(
     lowest = (
         _cost(basis.gains, product(weighted, basis.conjugates.T), snrs) + (6 if is_short else 3) + 2 * risk
     )
+    votes: Array | float = 1.0
+    if len(axis.positions) == 2:
+        # Bins say nothing of what lies between two lines, and the strong snapshots decide the error there.
+        lowest, votes = np.inf, np.sqrt(gains) * np.sqrt(gains).sum() / gains.sum()
     half_widths = half_widths[half_widths / axis.span < 0.6] / axis.span
     offsets = np.outer(half_widths, _NODES)
     # A symmetric lobe has real functions: the cosines and sines of its upper half.
@@ -109,10 +114,12 @@ def narrow_spectrum(
         centred = weighted * np.exp(-2j * np.pi * centre * axis.positions)
         projections = product(functions.reshape(offsets.size, -1), centred.T).reshape(*offsets.shape, -1)
         costs = (
-            _cost(norms, projections.transpose(0, 2, 1), scales[:, None, None] * snrs)
+            _cost(norms, projections.transpose(0, 2, 1), scales[:, None, None] * snrs, votes)
             + penalty
             + (half_widths > 0) * (1 + risk)
         )
+        if len(axis.positions) == 2:  # a fade between them looks like fast motion, which pilots seldom face
+            costs += (half_widths > 0) * 3 * np.log1p((half_widths**2 + 4 * centre**2) / 0.15**2)
         if costs.min() < lowest:
             scale, width = divmod(int(costs.argmin()), len(half_widths))
             lowest, rates, shares = costs.min(), centre + offsets[width], _SHARES if width else np.ones(1)

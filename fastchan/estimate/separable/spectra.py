@@ -66,7 +66,10 @@ class Bins:
         # With K a snapshot's covariance and a a bin's phasor, the slope of the likelihood is the
         # difference of |a^H K^-1 y|^2 and its expectation a^H K^-1 a.
         observed = abs2(self.transform(errors * (1 / noise))).sum(axis=0).astype(float)
-        overlaps = abs2(product(basis.mixture.conj().T, self._gram[active], basis.functions.dtype))
+        if basis.functions.dtype == np.complex64:
+            overlaps = abs2(self.transform(basis.functions * axis.weights.astype(np.float32)))
+        else:
+            overlaps = abs2(product(basis.mixture.conj().T, self._gram[active]))
         explained = (gains[:, None] / (np.outer(gains, basis.gains) + noise)) @ overlaps
         expected = np.maximum(1 - explained, 1e-14) * (gains[:, None] / noise)
         total = expected.sum(axis=0)
