@@ -21,7 +21,8 @@ _LEAST_NOISE = {"F": 1e-10, "D": 1e-12}
 _NEGLIGIBLE = 0.05
 #: A spectrum with more lines makes its basis dearer than those of two patches.
 _MAX_LINES = 280
-#: Above this noise, beside the energy of all pilots together, single precision will do for the bases.
+#: Above this noise, beside the energy of all pilots together, single precision will do for the bases,
+#: unless each pilot stands more than 15 dB above it.
 _ROUGH = 4e-6
 _MAX_ROUNDS = 20
 _STEPS_A_ROUND = 40
@@ -158,7 +159,7 @@ class _Patch:
                 if np.count_nonzero(powers) > _MAX_LINES and self.values.shape[axis] > _MAX_LINES // 3:
                     raise TooWideError(axis)
             shift_powers = shift_powers / shift_powers.sum()
-            is_rough = self.dtype == np.complex64 and noise > _ROUGH
+            is_rough = self.dtype == np.complex64 and noise > max(_ROUGH, 0.03 / self.count)
             time = shift_bins.basis(shift_powers, _NEGLIGIBLE * noise / delay_powers.sum(), is_rough)
             frequency = delay_bins.basis(delay_powers, _NEGLIGIBLE * noise, is_rough)
             solution = self.solve(time, frequency, noise, response, 0.03, _STEPS_A_ROUND)
