@@ -12,6 +12,8 @@ from fastchan.equalize import BandedEqualizer
 from fastchan.equalize.mmse import MmseEqualizer
 from fastchan.estimate import ClusterEstimator, DelayTracker, PolynomialInterpolator
 from fastchan.estimate.grid import estimate_grid
+from fastchan.estimate.live.estimator import GridEstimator
+from fastchan.estimate.live.tracker import GridTracker
 from fastchan.estimate.rls import Rls
 from fastchan.estimate.subspace import SubspaceTracker
 from fastchan.modem import ConvolutionalCode
@@ -21,6 +23,7 @@ from fastchan.modem.ksp import KspFrame
 from fastchan.modem.ofdm import OfdmFrame
 from fastchan.receivers.bem import BemReceiver
 from fastchan.receivers.ici_free import IciFreeReceiver
+from fastchan.receivers.one_tap import equalize_grid
 from fastchan.receivers.padded import KspReceiver
 from fastchan.theory import bem_bound_db
 
@@ -87,6 +90,10 @@ def _grids(dtype: Precision) -> None:
     grid, pilot_mask = 3 + _noise(dtype, 16, 32), (times[:, None] + frequencies) % 3 == 0
     estimate_grid(grid, 1, pilot_mask, times=times, frequencies=frequencies)
     PolynomialInterpolator(frequencies[::2], frequencies, dtype=dtype)(grid[:, ::2])
+    profile = Profile([0.0], [0.0])
+    known: dict[str, Any] = {"frequencies": frequencies, "profile": profile, "doppler": 0.01, "noise_var": 1}
+    GridTracker(symbol_rate=1.0, dtype=dtype, **known)(grid, 1, pilot_mask)
+    equalize_grid(grid, GridEstimator(pilot_mask, times=times, dtype=dtype, **known)(grid, 1))
 
 
 def _trackers(dtype: Precision) -> None:
