@@ -45,7 +45,11 @@ class ReceiverResult:
 
     @cached_property
     def channel(self) -> NDArray[Any]:
-        """The estimated taps. For OFDM, (..., n_symbols, n_fft, n_taps): at each sample after the prefix."""
+        """The estimated channel.
+
+        From a receiver, its taps; for OFDM, (..., n_symbols, n_fft, n_taps), at each sample after the prefix.
+        From `equalize_grid`, the fit's response: one gain for each cell of `received`.
+        """
         return self._make_channel()
 
     def __repr__(self) -> str:
