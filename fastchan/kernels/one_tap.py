@@ -9,6 +9,7 @@ from fastchan.kernels.jit import kernel
 from fastchan.kernels.simd import (
     Pointer,
     Vector,
+    abs2,
     as_complex_vectors,
     as_floats,
     conj,
@@ -31,6 +32,8 @@ Array = NDArray[Any]
 
 #: A cell whose SNR is below this is dead.
 _DEAD = 1e-12
+#: Past this |response|^2 over the noise, a weight could underflow and make a good cell look dead.
+_MAX_POWER = 1e32
 
 
 @kernel(inner=True)
@@ -64,10 +67,10 @@ def _combine(
             load_part(response, place, count) * scale,
             load_part(errors, antenna * steps[1] + cell, count),
         )
-        weighted = conj(gain) * (1 / mul_add(error * scale, scale, 1))
-        sums = mul_add(weighted, load_part(received, place, count) * scale, sums)
-        snr += real(weighted * gain)
-        fault += mul_add(error, 0, minimum(error, 0))
+        weight, power = 1 / mul_add(error * scale, scale, 1), abs2(gain)
+        sums = mul_add(conj(gain) * weight, load_part(received, place, count) * scale, sums)
+        snr = mul_add(power, weight, snr)
+        fault += mul_add(error, 0, minimum(minimum(error, _MAX_POWER - power), 0))
     variance = 1 / maximum(snr, _DEAD)
     symbols = sums * variance
     return symbols, variance, mul_add(real(symbols) + imag(symbols) + snr, 0, fault)
@@ -92,7 +95,7 @@ def combine_cells(
 
     with sums over the antennas. received and response are (n_links * n_rx, n_symbols, n_subcarriers), and
     `scales` has a double for each of these grids. `errors` has as many grids, or one for all. Returns whether
-    every cell came out finite, with no negative `errors`.
+    every cell came out finite, with no negative `errors` and no |scales * response| above 1e16.
     """
     n_grids, n_symbols, n_subcarriers = received.shape
     n_links, n_data = symbols.shape

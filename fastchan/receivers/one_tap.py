@@ -40,7 +40,8 @@ def equalize_grid(
         snr = sum(|h|^2 / v),  symbols = sum(conj(h) received / v) / snr,  error_var = 1 / snr.
 
     The symbols are unbiased, and taken to have unit mean power. A dead cell gives 0 with an `error_var` of
-    1e12. A noise of 0 is taken as the response's round-off. NaN or Inf in any cell is a ValueError.
+    1e12. A noise of 0, or one far under the response's round-off, is taken as that round-off. NaN or Inf
+    in any cell is a ValueError.
 
     Args:
         received: (..., n_symbols, n_subcarriers), or (..., n_rx, n_symbols, n_subcarriers), at any scale.
@@ -154,6 +155,11 @@ def _noise(values: Any, batch: tuple[int, ...]) -> Array:
     """One variance for each grid, flattened."""
     if type(values) is float and 0 <= values < math.inf:
         return np.array([values] * math.prod(batch))
+    if np.isnan(_checks.numeric("fit.noise_var", values)).any():
+        raise ValueError(
+            "fit.noise_var is NaN; if the fit's method does not find it, pass "
+            "GridEstimate(fit.response, noise_var=...)"
+        )
     given = _checks.real_array("fit.noise_var", values, min_ndim=0)
     if given.size and given.min() < 0:
         raise ValueError(f"fit.noise_var must be at least 0, not {given.min():g}")

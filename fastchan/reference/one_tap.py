@@ -25,4 +25,5 @@ def combine_cells(
         snr = np.maximum(np.sum(weights[own] * response[own], axis=0).real, 1e-12)
         symbols[link] = (np.sum(weights[own] * received[own], axis=0) / snr)[mask != 0]
         error_var[link] = 1 / snr[mask != 0]
-    return bool(np.isfinite(weights * received).all() and (errors >= 0).all())
+    in_range = (errors >= 0).all() and (abs(scales[:, None, None] * response) <= 1e16).all()
+    return bool(np.isfinite(weights * received).all() and in_range)
