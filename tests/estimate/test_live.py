@@ -1,6 +1,7 @@
 """GridEstimator, GridTracker and equalize_grid."""
 
 import copy
+import itertools
 import pickle
 
 import numpy as np
@@ -206,6 +207,32 @@ def test_any_layout_and_batch_gives_the_same(kind):
     assert not on_a_slot(kind, 0 * received, sent).response.any()
 
 
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+def test_no_layout_reaches_the_unchecked_kernel_as_it_is(dtype):
+    def unaligned(array):
+        return np.frombuffer(b"." + array.tobytes(), dtype, offset=1).reshape(array.shape)
+
+    received, sent, _ = scene(3, 14)
+    received, sent, slot = received.astype(dtype), sent.astype(dtype), estimator(dtype=dtype)
+    expected = slot(received, sent).response
+    forms = [
+        np.copy,
+        unaligned,
+        np.asfortranarray,
+        lambda array: array[::-1].copy()[::-1],
+        lambda array: array.repeat(2, axis=-1)[..., ::2],
+        lambda array: array.astype(array.dtype.newbyteorder()),
+        lambda array: array.astype(np.complex128),
+    ]
+    buffers = []
+    stored = pickle.dumps(slot, 5, buffer_callback=buffers.append)
+    thawed = pickle.loads(stored, buffers=[memoryview(b"." + bytes(each))[1:] for each in buffers])
+    for each, first, second in itertools.product((slot, thawed), forms, forms):
+        np.testing.assert_array_equal(each(first(received), second(sent)).response, expected)
+    repeated = slot(*(np.broadcast_to(array[1], array.shape) for array in (received, sent)))
+    np.testing.assert_array_equal(repeated.response, expected[[1, 1, 1]])
+
+
 def test_workers_and_copies_change_nothing():
     received, sent, _ = scene(5, 14)
     slot, mask = estimator(), lattice(14)
@@ -256,6 +283,16 @@ def test_bad_patterns_and_sizes_are_refused():
         tracker(doppler=8e3)
 
 
+def test_huge_sizes_are_refused_before_any_copy():
+    with pytest.raises(ValueError, match="at most 4194304 cells"):
+        fc.GridEstimator(np.broadcast_to(True, (2**25, 2**25)), times=[0], **KNOWN)
+    with pytest.raises(ValueError, match="frequencies must list 1 to 32768"):
+        tracker(frequencies=np.broadcast_to(1.0, 2**50))
+    for shape in ((2**45, 48), (2**45, 1, 48)):
+        with pytest.raises(ValueError, match=r"received has shape.*fewer symbols or links"):
+            tracker()(np.broadcast_to(1j, shape), 1, True)
+
+
 @both
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_bad_grids_are_refused(kind, bad):
@@ -281,6 +318,26 @@ def test_tracker_lies_between_holding_and_smoothing_and_knows_its_error():
     assert error < db((channel[:, last_pilots] - channel)[:, 28:]) - 5  # held without any noise
     assert error > db((estimator(lattice(140))(received, sent).response - channel)[:, 28:])
     assert error == pytest.approx(10 * np.log10(estimate.error_var[:, 28:].mean()), abs=1.5)
+
+
+def test_tracker_on_a_still_channel_is_the_wiener_filter_of_the_past():
+    received, sent, _ = (each[0] for each in scene(1, 12, doppler=0.0))
+    mask = np.random.default_rng(0).random((12, 48)) < np.tile([0.04, 0, 0.5], 4)[:, None]
+    estimate = tracker(doppler=0.0)(received, sent, mask)
+    paths = np.exp(-2j * np.pi * np.outer(TONES, PROFILE.delays)) * np.sqrt(PROFILE.powers)
+    for n in range(12):
+        past = np.nonzero(mask[: n + 1])
+        model = sent[past][:, None] * paths[past[1]]
+        posterior = paths @ np.linalg.inv(np.eye(4) + model.conj().T @ model / 0.01)
+        np.testing.assert_allclose(estimate.response[n], posterior @ model.conj().T @ received[past] / 0.01)
+        np.testing.assert_allclose(estimate.error_var[n], np.sum(posterior * paths.conj(), axis=1).real)
+
+
+def test_a_trackers_pickle_holds_no_scratch_memory():
+    fresh, used = tracker(), tracker()
+    used(*scene(1, 14)[:2], lattice(14))
+    used.reset()
+    assert pickle.dumps(used) == pickle.dumps(fresh)
 
 
 def test_tracker_is_a_stream():
@@ -348,6 +405,18 @@ def test_dead_cells_give_zero(dtype, noise_var):
 
 
 @pytest.mark.parametrize(
+    ("dtype", "gain", "noise_var"),
+    [("F", 1, 1e-60), ("F", 1, 1e-41), ("F", 1e3, 1.2e-38), ("F", 1e-3, 1e-30), ("D", 1e3, 1e-306)],
+)
+def test_a_tiny_noise_leaves_the_channels_error(dtype, gain, noise_var):
+    response = np.full((1, 3), gain, dtype)
+    errors = [0.01 * gain**2, 10 * gain**2, 1e38]  # the last cell is unknown
+    result = fc.equalize_grid(1j * response, fc.GridEstimate(response, noise_var=noise_var, error_var=errors))
+    np.testing.assert_allclose(result.symbols, [1j, 1j, 0], atol=1e-5)
+    np.testing.assert_allclose(result.error_var, [0.01, 10, 1e12], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
     ("given", "fields", "error", "message"),
     [
         ({"received": [[1, np.nan]]}, {}, ValueError, r"received is NaN or Inf at index \(0, 1\)"),
@@ -360,6 +429,7 @@ def test_dead_cells_give_zero(dtype, noise_var):
         ({}, {"error_var": -0.01}, ValueError, "fit.error_var must be at least 0"),
         ({}, {"error_var": np.nan}, ValueError, "fit.error_var is NaN"),
         ({}, {"noise_var": -1.0}, ValueError, "fit.noise_var must be at least 0"),
+        ({}, {"noise_var": np.nan}, ValueError, "fit.noise_var is NaN.*pass GridEstimate"),
         ({}, {"noise_var": [1, 2]}, ValueError, "fit.noise_var has shape"),
     ],
 )

@@ -72,12 +72,13 @@ class GridEstimator:
         delay_margin: float = 0.0,
         dtype: DTypeLike = np.complex128,
     ) -> None:
-        self._dtype, mask = _checks.precision(dtype), _checks.mask("pilot_mask", pilot_mask)
+        self._dtype, mask = _checks.precision(dtype), _checks.numeric("pilot_mask", pilot_mask)
         if mask.ndim != 2 or mask.size > MAX_CELLS:
             raise ValueError(
                 f"pilot_mask must be (n_symbols, n_subcarriers), with at most {MAX_CELLS} cells, "
                 f"not {mask.shape}"
             )
+        mask = _checks.mask("pilot_mask", mask)
         if not mask.any():
             raise ValueError("no pilots: pilot_mask has no true cell")
         instants = checked_axis("times", times, mask.shape[0])

@@ -33,11 +33,12 @@ _N_LOOKS = 256
 
 def checked_axis(name: str, values: ArrayLike, length: int | None = None) -> Array:
     """The times or the frequencies, from the first one on."""
-    array = _checks.real_array(name, values, min_ndim=0)
+    array = _checks.numeric(name, values)
     if length is not None and array.shape != (length,):
         raise ValueError(f"{name} must have shape ({length},), to match pilot_mask, not {array.shape}")
     if array.ndim != 1 or not 1 <= len(array) <= MAX_POINTS:
         raise ValueError(f"{name} must list 1 to {MAX_POINTS} values, but its shape is {array.shape}")
+    array = _checks.real_array(name, array)
     if abs(array).max() > 1e100:
         raise ValueError(f"{name} must be under 1e100 in size, not {abs(array).max():g}")
     ordered = np.sort(array)

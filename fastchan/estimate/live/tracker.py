@@ -19,6 +19,8 @@ from fastchan.kernels.kalman import kalman_scratch_size, track_symbols
 Array = NDArray[Any]
 
 MAX_FUNCTIONS = 256
+#: Of the covariances that one call holds: its links' states, and one for each of their symbols.
+MAX_COVARIANCE_SIZE = 2**28
 
 _MAX_SNR = 1e7
 #: The fading is modelled as noise through a Chebyshev low-pass, whose ripple peaks at its edge as Jakes does.
@@ -125,7 +127,14 @@ class GridTracker:
         The first symbol fixes the batch axes.
         """
         dtype, n_threads, (n_subcarriers, size) = self._dtype, _workers.count(workers), self._basis.shape
-        grids = _checks.complex_array("received", received, dtype, min_ndim=2, finite=False)
+        given = _checks.numeric("received", received)
+        needed = math.prod(given.shape[:-1]) * size**2 + math.prod(given.shape[:-2]) * self._start.size
+        if given.size and needed > MAX_COVARIANCE_SIZE:
+            raise ValueError(
+                f"received has shape {given.shape}, which with {size} delay functions needs {needed} "
+                f"covariances, where the limit is {MAX_COVARIANCE_SIZE}; pass fewer symbols or links a call"
+            )
+        grids = _checks.complex_array("received", given, dtype, min_ndim=2, finite=False)
         shape, batch = grids.shape, grids.shape[:-2]
         if shape[-1] != n_subcarriers:
             raise ValueError(f"received has {shape[-1]} subcarriers, but frequencies has {n_subcarriers}")
@@ -190,6 +199,9 @@ class GridTracker:
     def reset(self) -> None:
         """Go back to the state after construction."""
         self._states, self._watch = None, _Watch()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_scratch": []}  # uninitialized memory, which the next call makes again
 
     def _nothing(self, shape: tuple[int, ...]) -> GridEstimate:
         errors = np.empty(shape, _checks.real_dtype(self._dtype))
