@@ -128,6 +128,8 @@ class _Patch:
             residual -= amplitudes * product(left, product(coefficients, right, dtype), dtype)
         scratch = np.empty(scratch_size(*left.shape, *right.shape), dtype)
         system = left, right, amplitudes, inverses.astype(real), float(noise)
+        if frequency.functions.dtype == np.complex64:  # at a low SNR, a large fit's own error is far greater
+            gain *= max(1, inverses.size / 100)
         n_steps = fit_separable(*system, gain * noise, max_steps, coefficients, residual, scratch)
         return _Solution(time, frequency, coefficients, residual, inverses, noise, n_steps < max_steps)
 

@@ -19,6 +19,8 @@ _NODES = -np.cos(np.pi * np.arange(1, 14) / 14)
 _SHARES = (1 - _NODES**2) / 7
 _HALF_WIDTHS = np.r_[0, np.geomspace(1e-4, 0.02, 6), np.geomspace(0.035, 1.8, 12)]
 _FINE_HALF_WIDTHS = np.r_[_HALF_WIDTHS[:7], np.geomspace(0.028, 1.8, 24)]
+#: Below this noise, beside the energy of all pilots, rounding swamps the likelihoods of two bands.
+_LEAST_NOISE = 1e-11
 #: An axis of fewer steps is short.
 _SHORT = 12.5
 #: A shape's power, over that of the bins.
@@ -34,6 +36,8 @@ def simplify(
         basis, other = bases[axis], bases[1 - axis]
         may_fit = 4 < len(basis.axis.positions) <= _MAX_LINES if is_wide else _is_narrow(basis, peaks[axis])
         if is_simple[axis] or not may_fit:
+            continue
+        if is_wide and noise < _LEAST_NOISE:
             continue
         if is_wide and np.sum(1 - 1 / (1 + other.gains * basis.gains.mean() / noise)) > _MAX_SNAPSHOTS:
             continue
