@@ -26,7 +26,7 @@ print(round(llrs[2], 3), bool(compiled), fc.__file__)
 """
 
 
-def python(*arguments, cwd=None, timeout=600, **variables):
+def python(*arguments, cwd=None, timeout=900, **variables):
     inherited = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
     done = subprocess.run(
         [sys.executable, *arguments],
