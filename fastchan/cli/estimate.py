@@ -7,6 +7,7 @@ cells, beside linear interpolation.
 
 import argparse
 import math
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from fastchan.cli._grid_plot import draw_fit
 from fastchan.estimate.grid import METHODS, GridFit, estimate_grid
 from fastchan.estimate.linear import interpolate_linearly
 from fastchan.io.grid import Recording, read_recording, write_fit
-from fastchan.io.output import check_output
+from fastchan.io.output import check_output, open_output
 from fastchan.metrics import holdout_score_db, power_db
 from fastchan.modem.constellation import Constellation
 
@@ -58,11 +59,12 @@ def run(args: argparse.Namespace) -> None:
     if recording.holdout_mask.any():
         report |= _scores(recording, fit.response, interpolate_linearly(**arguments))
     # Files first: a reader that closes the pipe early must not cost them.
-    if args.out:
-        write_fit(args.out, fit, recording)
-    if figure is not None:
-        draw_fit(figure, recording, fit.response, args.file.name)
-        save_figure(figure, args.plot)
+    with ExitStack() as outputs:  # --out takes its place only once the picture is saved too
+        if args.out:
+            write_fit(outputs.enter_context(open_output(args.out)), fit, recording)
+        if figure is not None:
+            draw_fit(figure, recording, fit.response, args.file.name)
+            save_figure(figure, args.plot)
     for label, text in report.items():
         print(f"{label:<16}{text}")
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from fastchan import _checks
 from fastchan.estimate.grid import SUMMARIES, GridFit, broadcast_to_grid
 from fastchan.io.npz import read_arrays
-from fastchan.io.output import open_output
 
 FORMAT_VERSION = 1
 
@@ -69,13 +68,13 @@ def _vector(name: str, array: NDArray[Any]) -> NDArray[np.float64]:
     return _checks.real_array(name, array.ravel() if array.size == max(array.shape, default=1) else array)
 
 
-def write_fit(path: Path, fit: GridFit, recording: Recording) -> None:
+def write_fit(file: BinaryIO, fit: GridFit, recording: Recording) -> None:
     arrays = {name: getattr(fit, name) for name in ("response", "error_var", *SUMMARIES)}
-    with open_output(path) as file:
-        np.savez(
-            file,
-            format_version=FORMAT_VERSION,
-            times=recording.times,
-            frequencies=recording.frequencies,
-            **arrays,
-        )
+    np.savez(
+        file,
+        format_version=FORMAT_VERSION,
+        times=recording.times,
+        frequencies=recording.frequencies,
+        **arrays,
+    )
+    file.flush()

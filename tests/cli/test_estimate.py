@@ -232,3 +232,15 @@ def test_outputs_never_replace_the_input_or_each_other():
     assert "no such folder" in failure("grid.npz", "--out", "a.npz", "--plot", "missing/a.png")
     assert Path("grid.npz").read_bytes() == before
     assert sorted(os.listdir()) == ["grid.npz", "link.png"]
+
+
+def test_a_picture_that_fails_leaves_both_outputs_as_they_were(monkeypatch):
+    def fill_the_disk(*_, **__):
+        raise OSError("no space left")
+
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", fill_the_disk)
+    for name in ("a.npz", "a.png"):
+        Path(name).write_text("old")
+    assert "no space left" in failure("grid.npz", "--out", "a.npz", "--plot", "a.png")
+    assert Path("a.npz").read_text() == Path("a.png").read_text() == "old"
+    assert sorted(os.listdir()) == ["a.npz", "a.png", "grid.npz"]
