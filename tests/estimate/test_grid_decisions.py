@@ -89,6 +89,26 @@ def test_the_wrong_constellation_does_little_harm(points):
     assert gain_db(draw, fit(draw, "qpsk")) > -1
 
 
+@pytest.mark.parametrize(
+    ("mask", "shape", "snr_db"), [("row", (14, 120), 30), ("row", (14, 400), 45), ("preamble", (28, 64), 25)]
+)
+def test_decisions_follow_motion_that_the_pilots_are_too_brief_to_show(mask, shape, snr_db):
+    for seed in (7, 8):
+        draw = Scene(mask, shape, doppler=0.007).draw(snr_db, seed)
+        result = fit(draw, "qpsk")
+        assert draw.error(result.response) < draw.noise_var / 10
+        assert 0.5 < result.error_var.mean() / draw.error(result.response) < 2
+
+
+@pytest.mark.parametrize("points", [QAM, 1.2 * QPSK, PSK])
+@pytest.mark.parametrize("snr_db", [25, 45])
+@pytest.mark.parametrize("mask", ["row", "preamble"])
+def test_the_wrong_constellation_is_not_taken_for_motion(points, snr_db, mask):
+    for seed in (7, 8, 9):
+        draw = Scene(mask, (14, 120), doppler=0).draw(snr_db, seed, points)
+        assert gain_db(draw, fit(draw, "qpsk")) > -1
+
+
 def test_only_the_data_cells_count_in_any_order_and_at_any_scale():
     draw, rng = SCENE.draw(15, 7), np.random.default_rng(0)
     mask, order = rng.random(SCENE.shape) < 0.7, rng.permutation(72)

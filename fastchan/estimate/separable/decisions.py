@@ -5,7 +5,7 @@ Unlike a decision taken as known, that pilot is unbiased and has a known varianc
 spectra can be learnt from it too. Its weight falls to zero by itself where the decisions become guesses.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,6 +22,12 @@ _LEAST_WORTH = 0.03
 _DOUBT = 8
 #: The mean worth of a cell above which decisions count as sure.
 _SURE = 0.5
+#: Pilots within this share of the grid's duration may miss its motion.
+_BRIEF = 0.25
+#: How far a channel may move over the whole grid, as a share of its power.
+_DRIFTS = np.r_[0, np.geomspace(1e-6, 1, 13)]
+#: So many cells are enough to choose among those.
+_MAX_SAMPLE = 4096
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,18 @@ class Data:
 
 def refit(pilots: Pilots, data: Data, findings: list[Findings], out: Array) -> list[Findings]:
     """Improve the response in `out`, which was fitted to `pilots` with `findings`."""
+    found = _refit(pilots, data, findings, out, may_drift=False)
+    times = pilots.coordinates[0]
+    if found is findings and np.ptp(times[pilots.lines[0]]) < _BRIEF * np.ptp(times):
+        # A preamble hides motion, so at a high SNR a moving channel's data seem to carry something else.
+        found = _refit(pilots, data, findings, out, may_drift=True)
+    return found
+
+
+def _refit(
+    pilots: Pilots, data: Data, findings: list[Findings], out: Array, *, may_drift: bool
+) -> list[Findings]:
+    """The passes. If none is kept, `out` is left alone and `findings` itself comes back."""
     rows, columns = np.nonzero(pilots.amplitudes)
     values, amplitudes = pilots.values[rows, columns], pilots.amplitudes[rows, columns]
     cells = pilots.lines[0][rows], pilots.lines[1][columns]
@@ -48,6 +66,10 @@ def refit(pilots: Pilots, data: Data, findings: list[Findings], out: Array) -> l
     allowed = (noise * len(values) + amplitudes**2 @ variances[cells]) * (1.2 + 4 / np.sqrt(len(values)))
 
     gains, errors = out[data.cells].astype(np.complex128), variances[data.cells]
+    if may_drift:
+        if not (drifts := _drifts(data, pilots, gains, errors, noise)).any():
+            return findings
+        errors, variances = errors + drifts[data.cells[0]], variances + drifts[:, None]
     alphabet = data.alphabets[0]
     if len(data.alphabets) > 1:
         looks = _looks(data, alphabet, gains, errors, noise)
@@ -89,6 +111,24 @@ def refit(pilots: Pilots, data: Data, findings: list[Findings], out: Array) -> l
         leverages = np.minimum(errors * weights / noise, 0.5)
         gains, errors = (out[data.cells] - leverages * guesses) / (1 - leverages), errors / (1 - leverages)
     return findings
+
+
+def _drifts(data: Data, pilots: Pilots, gains: Array, errors: Array, noise: float) -> Array:
+    """The variance of each row's drift from the rows of pilots, at the rate that suits the data best."""
+    times, sizes = pilots.coordinates[0], _DRIFTS * abs2(gains).mean()
+    growth = np.square(times - times[pilots.lines[0]].mean())
+    some = slice(None, None, len(gains) // _MAX_SAMPLE + 1)
+    sample = replace(data, cells=(data.cells[0][some], data.cells[1][some]), values=data.values[some])
+
+    def merit(added: Array) -> float:
+        looks = _looks(sample, data.alphabets[0], gains[some], errors[some] + added, noise)
+        return max(np.maximum(option.explain(*looks)[1], -_DOUBT).sum() for option in data.alphabets)
+
+    merits = [merit(size * growth[sample.cells[0]]) for size in sizes]
+    # A misfit that doesn't grow away from the pilots is no motion, but the wrong constellation.
+    if max(merits) < max(merit(size) for size in sizes) + _DOUBT:
+        return np.zeros(len(times))
+    return sizes[np.argmax(merits)] * growth
 
 
 def _distortion(squares: Array, powers: Array, used: Array) -> float:
