@@ -38,7 +38,7 @@ def open_output(path: Path) -> Iterator[BinaryIO]:
             shutil.copymode(target, draft)
         draft.replace(target)
     except OSError as error:
-        if error.filename == str(draft):
+        if error.filename == str(draft) or (error.errno == errno.ENOSPC and error.filename is None):
             error.filename = str(path)
         raise
     finally:

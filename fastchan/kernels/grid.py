@@ -33,7 +33,7 @@ _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8, -1, -1))
 
 
 @kernel(inner=True)
-def _product(a: Pointer, b: Pointer, out: Pointer, n_rows: int, n_inner: int, n_columns: int) -> None:
+def multiply_block(a: Pointer, b: Pointer, out: Pointer, n_rows: int, n_inner: int, n_columns: int) -> None:
     """out = a @ b. Six rows at a time fill the 16 registers that every target has."""
     zero = splat(b, 0j)
     for band in range(0, n_rows, 48):  # so many rows of `a` stay in the cache while `b` goes by
@@ -78,7 +78,7 @@ def multiply_matrices(a: Array, b: Array, out: Array) -> None:
     """out = a @ b."""
     if a.shape[1] != b.shape[0] or out.shape[0] != a.shape[0] or out.shape[1] != b.shape[1]:
         raise ValueError("multiply_matrices: the shapes do not agree")
-    _product(pointer(a), pointer(b), pointer(out), a.shape[0], a.shape[1], b.shape[1])
+    multiply_block(pointer(a), pointer(b), pointer(out), a.shape[0], a.shape[1], b.shape[1])
 
 
 @kernel
@@ -155,8 +155,8 @@ def fit_separable(
         store_part(cells, i, load_part(errors, i, n) * load_part(gains, i, n), n)
     n_steps, last_size = 0, 0.0
     while n_steps < max_steps:
-        _product(left_adjoint, cells, half, n_left, n_rows, n_columns)
-        _product(half, right_adjoint, gradient, n_left, n_columns, n_right)
+        multiply_block(left_adjoint, cells, half, n_left, n_rows, n_columns)
+        multiply_block(half, right_adjoint, gradient, n_left, n_columns, n_right)
         sums = zero
         for i in range(0, n_unknowns, lanes):
             n = n_unknowns - i
@@ -177,8 +177,8 @@ def fit_separable(
             sums += abs2(d) * ridge
             slopes += real(conj(d) * g)
 
-        _product(direction, pointer(right), half, n_left, n_right, n_columns)
-        _product(pointer(left), half, cells, n_rows, n_left, n_columns)
+        multiply_block(direction, pointer(right), half, n_left, n_right, n_columns)
+        multiply_block(pointer(left), half, cells, n_rows, n_left, n_columns)
         for i in range(0, n_cells, lanes):
             n = n_cells - i
             sums += abs2(load_part(cells, i, n) * load_part(gains, i, n))

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastchan.kernels.grid import _product
+from fastchan.kernels.grid import multiply_block
 from fastchan.kernels.jit import kernel
 from fastchan.kernels.simd import (
     Pointer,
@@ -123,7 +123,7 @@ def _observe(
         count, left = count + 1, left - 1
         if is_reduced and (count == _RUN or left == 0):
             _adjoint(run, count, size, wide, adjoint)
-            _product(adjoint, run, part, size, count, wide)
+            multiply_block(adjoint, run, part, size, count, wide)
             _add(part, 1 + 0j, size * wide, rows)
             count = 0
     if is_reduced:
@@ -146,11 +146,11 @@ def _update(rows: Pointer, count: int, n_poles: int, size: int, state: Pointer, 
     _fold(state, n_poles, size * long, size * long, folded)
     for j in range(long):
         folded[size * long + j] = -1.0 if j == n else 0.0
-    _product(rows, folded, seen, count, wide, long)
+    multiply_block(rows, folded, seen, count, wide, long)
     for i in range(count):
         _fold(seen + i * long, n_poles, size, size, folded + i * size)
     _adjoint(rows, count, size, wide, change)
-    _product(folded, change, small, count, size, count)
+    multiply_block(folded, change, small, count, size, count)
     for i in range(count):
         _fold(small + i * count, 1, 0, count, joined + i * longer)
         _fold(seen + i * long, 1, 0, long, joined + (i * longer + count))
@@ -160,7 +160,7 @@ def _update(rows: Pointer, count: int, n_poles: int, size: int, state: Pointer, 
     for i in range(count):
         _fold(joined + (i * longer + count), 1, 0, long, seen + i * long)
     _adjoint(seen, count, n, long, folded)
-    _product(folded, seen, change, n, count, long)
+    multiply_block(folded, seen, change, n, count, long)
     _add(change, -1 + 0j, n * long, state)
     # Round-off leaves P slightly off Hermitian, and the update would let that part grow.
     for i in range(n):
