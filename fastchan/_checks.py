@@ -96,6 +96,11 @@ def prefix(n_cp: int, needed: int, outside: float, noise_var: float) -> None:
         )
 
 
+def is_poor(nmse: float, noise_var: float) -> bool:
+    """Whether an estimate deserves a warning: its error is large, and the noise doesn't explain that."""
+    return nmse > max(0.05, 3 * noise_var)
+
+
 def precision(dtype: DTypeLike) -> np.dtype[Any]:
     """The `dtype=` of an object."""
     try:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from fastchan import _checks
 
@@ -33,3 +33,22 @@ def share(work: Callable[[int, int], T], n_jobs: int, n_threads: int) -> list[T]
     with ThreadPoolExecutor(n_threads - 1) as pool:
         others = pool.map(work, edges[1:-1], edges[2:])
         return [work(0, edges[1]), *others]
+
+
+class ScratchPool:
+    """Scratch that calls reuse, one piece a thread. A copy starts empty: its size may depend on the CPU."""
+
+    def __init__(self, *pieces: Any) -> None:
+        self._idle = list(pieces)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ScratchPool, ()
+
+    def take(self, make: Callable[[], T]) -> T:
+        try:
+            return self._idle.pop()
+        except IndexError:  # there is none yet, or another thread has it
+            return make()
+
+    def give_back(self, piece: Any) -> None:
+        self._idle.append(piece)

@@ -29,7 +29,7 @@ class AdaptiveStream(Generic[State]):
         self._forgetting, self._dtype = checked_forgetting(forgetting), dtype
         self._start = self._state = start
         self._n_own_axes = start[0].ndim
-        self._scratch: list[Any] = []
+        self._scratch = _workers.ScratchPool()
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -47,9 +47,6 @@ class AdaptiveStream(Generic[State]):
     def reset(self) -> None:
         """Go back to the state after construction. `forgetting` stays as it was last set."""
         self._state = self._start
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_scratch": []}  # its size depends on the CPU
 
     @property
     def _batch(self) -> tuple[int, ...]:
@@ -78,13 +75,10 @@ class AdaptiveStream(Generic[State]):
         """Whether kernel(streams, scratch) succeeds on every thread's share of the streams."""
 
         def work(start: int, stop: int) -> bool:
-            try:
-                scratch = self._scratch.pop()
-            except IndexError:  # there is none yet, or another thread has it
-                scratch = self._new_scratch()
+            scratch = self._scratch.take(self._new_scratch)
             if not kernel(slice(start, stop), scratch):
                 return False  # the scratch may hold NaN now
-            self._scratch.append(scratch)
+            self._scratch.give_back(scratch)
             return True
 
         return all(_workers.share(work, n_streams, n_threads))

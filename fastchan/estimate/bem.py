@@ -15,8 +15,6 @@ from fastchan.estimate.sliding import Tape
 from fastchan.modem.ofdm import OfdmFrame
 from fastchan.modem.schedule import Schedule
 
-#: The pilots are too sparse if the NMSE is above both this and three times the noise.
-_POOR_NMSE = 0.05
 _USUAL_MARGIN = 2
 
 
@@ -107,7 +105,7 @@ class PilotStage:
                 f"the pilots are too sparse for this channel: {spacing:.3g} subcarriers apart, they "
                 f"cover {frame.n_fft / spacing:.3g} samples of delay, but the paths span {prior.span:.3g}"
             )
-        elif self.error > max(_POOR_NMSE, 3 * prior.noise_var):
+        elif _checks.is_poor(self.error, prior.noise_var):
             rate = frame.pilot_mask.any(axis=1).sum() * frame.sample_rate / np.sum(frame.n_cp + frame.n_fft)
             _checks.warn(
                 f"the pilots are too sparse for this channel: the estimate's error is {self.error:.2g} of "

@@ -6,9 +6,6 @@ from numpy.typing import NDArray
 from fastchan import _checks
 from fastchan.channel.profile import Profile, delays_in_samples
 
-#: An estimate is poor if its NMSE is above both this and three times the noise.
-_POOR_NMSE = 0.05
-
 
 def tap_powers(profile: Profile, sample_rate: float, limit: int, reason: str) -> NDArray[np.float64]:
     """The power at each whole delay. `reason` says why there can be at most `limit` taps."""
@@ -35,7 +32,7 @@ def overhang(powers: NDArray[np.float64], n_cp: int, n_fft: int, noise_var: floa
 
 
 def warn_if_poor(nmse: float, noise_var: float, setup: str) -> None:
-    if nmse > max(_POOR_NMSE, 3 * noise_var):
+    if _checks.is_poor(nmse, noise_var):
         _checks.warn(
             f"the pilots cannot follow this channel: with {setup}, the estimate's error is {nmse:.2g} of "
             f"the signal's power, where the noise is {noise_var:.2g}"

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -83,11 +84,8 @@ class Runner:
     """Runs jobs on threads, and lends each thread scratch memory that is allocated once."""
 
     def __init__(self, n_vectors: int, dtype: np.dtype[Any]) -> None:
-        self._size = (n_vectors, dtype)
-        self._idle = [new_scratch(*self._size)]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Runner, self._size  # scratch is no state
+        self._new_scratch = partial(new_scratch, n_vectors, dtype)
+        self._scratch = _workers.ScratchPool(self._new_scratch())
 
     def __call__(
         self, work: Callable[[Jobs, NDArray[Any]], T], all_jobs: list[Jobs], n_threads: int
@@ -101,11 +99,8 @@ class Runner:
         return [result for share in _workers.share(run_share, n_threads, n_threads) for result in share]
 
     def _run(self, work: Callable[[Jobs, NDArray[Any]], T], all_jobs: list[Jobs]) -> list[T]:
-        try:
-            scratch = self._idle.pop()
-        except IndexError:  # another thread has it
-            scratch = new_scratch(*self._size)
+        scratch = self._scratch.take(self._new_scratch)
         try:
             return [work(jobs, scratch) for jobs in all_jobs]
         finally:
-            self._idle.append(scratch)
+            self._scratch.give_back(scratch)

@@ -155,12 +155,9 @@ class GridEstimator:
     def _filter(
         self, grids: NDArray[Any], known: NDArray[Any], out: NDArray[Any], start: int, stop: int
     ) -> float:
-        try:
-            scratch = self._scratch.pop()
-        except IndexError:  # another thread has it
-            scratch = np.empty(self._scratch_size, self._dtype)
+        scratch = self._scratch.take(self._new_scratch)
         energy = self._kernel(grids, known, start, stop, self._scale, *self._tables, scratch, out)
-        self._scratch.append(scratch)
+        self._scratch.give_back(scratch)
         return energy
 
     def _prepare(self) -> None:
@@ -168,16 +165,16 @@ class GridEstimator:
         self._dtype = np.dtype(self._dtype.char)  # NumPy's own instance, which a call compares by identity
         self._tables = tables = self._tables.aligned()
         self._error_var = _checks.read_only(self._error_var)
-        self._scratch_size = int(
-            scratch_size(tables.groups, tables.time_basis.shape[2], tables.delay_basis.shape[1])
-        )
-        self._scratch = [np.empty(self._scratch_size, self._dtype)]
+        size = int(scratch_size(tables.groups, tables.time_basis.shape[2], tables.delay_basis.shape[1]))
+        self._new_scratch = partial(np.empty, size, self._dtype)
+        scratch = self._new_scratch()
+        self._scratch = _workers.ScratchPool(scratch)
         out = np.empty((0, *self._size), self._dtype)
         grids = _checks.read_only(out)
-        self._kernel = filter_slots_like(grids, grids, 0, 0, self._scale, *tables, self._scratch[0], out)
+        self._kernel = filter_slots_like(grids, grids, 0, 0, self._scale, *tables, scratch, out)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_kernel", "_scratch")}
+        return {name: value for name, value in vars(self).items() if name != "_kernel"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

@@ -21,8 +21,6 @@ MAX_BASIS_SIZE = 2**22
 #: Of delays x subcarriers.
 MAX_PHASORS = 2**23
 
-#: The pilots are too sparse if the NMSE is above both this and three times their own.
-_POOR_NMSE = 0.05
 #: A level is far off if it is 10 dB from the stated one, and fading makes that less likely than this.
 _UNLIKELY = 1e-9
 #: The share of a fit's power that is spread evenly over its delays, for the paths that were in a fade.
@@ -162,7 +160,7 @@ class Statistics:
                 f"the pilots are too sparse for this channel: {spacing:.4g} Hz apart, they cover "
                 f"{1 / spacing:.3g} s of delay, but the paths span {self._span:.3g} s"
             )
-        elif error > max(_POOR_NMSE, 3 * pilot_error):
+        elif _checks.is_poor(error, pilot_error):
             _checks.warn(
                 f"the pilots are too sparse for this channel: the estimate's error is {error:.2g} of the "
                 f"signal's power, where a pilot's own is {pilot_error:.2g}; the Doppler is "

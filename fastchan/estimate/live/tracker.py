@@ -109,8 +109,8 @@ class GridTracker:
         self._poles = np.exp(rates + 2j * np.pi * given.carrier_offset / self._rate)
         self._drive = -covariance * np.expm1(rates[:, None] + rates.conj())
         self._start = np.pad(np.kron(covariance, np.eye(size)), ((0, 0), (0, 1)))
-        self._scratch = [np.empty(kalman_scratch_size(len(rates), size), np.complex128)]
-        self._scratch_size = len(self._scratch[0])
+        self._new_scratch = partial(np.empty, kalman_scratch_size(len(rates), size), np.complex128)
+        self._scratch = _workers.ScratchPool(self._new_scratch())
         self._states: Array | None = None
         self._watch = _Watch()
 
@@ -157,10 +157,7 @@ class GridTracker:
         covariances, energies = np.empty((*coefficients.shape, size), dtype), np.empty((n_links, n_symbols))
 
         def work(start: int, stop: int) -> None:
-            try:
-                scratch = self._scratch.pop()
-            except IndexError:  # another thread has it
-                scratch = np.empty(self._scratch_size, np.complex128)
+            scratch = self._scratch.take(self._new_scratch)
             track_symbols(
                 grids.reshape(n_links, n_symbols, -1),
                 known,
@@ -177,7 +174,7 @@ class GridTracker:
                 covariances,
                 energies,
             )
-            self._scratch.append(scratch)
+            self._scratch.give_back(scratch)
 
         _workers.share(work, n_links, n_threads)
         peak = float(abs(coefficients).max()) / self._statistics.scale
@@ -199,9 +196,6 @@ class GridTracker:
     def reset(self) -> None:
         """Go back to the state after construction."""
         self._states, self._watch = None, _Watch()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_scratch": []}  # uninitialized memory, which the next call makes again
 
     def _nothing(self, shape: tuple[int, ...]) -> GridEstimate:
         errors = np.empty(shape, _checks.real_dtype(self._dtype))
