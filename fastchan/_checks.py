@@ -144,6 +144,13 @@ def first_index(where: NDArray[np.bool_]) -> str:
     return str(index[0] if len(index) == 1 else index)
 
 
+def _sums_finitely(array: NDArray[Any]) -> bool:
+    """A test for NaN and Inf that allocates nothing. Huge values may fail it too."""
+    if array.size <= 4096:  # BLAS starts quickest, but shares a longer sum among threads
+        return math.isfinite(np.vdot(array, array).real)
+    return math.isfinite(np.einsum("i->", array.reshape(-1).view(array.real.dtype)))
+
+
 def _normalized(
     name: str, array: NDArray[Any], dtype: DTypeLike, min_ndim: int, finite: bool
 ) -> NDArray[Any]:
@@ -155,8 +162,7 @@ def _normalized(
     else:
         with np.errstate(over="ignore", invalid="ignore"):
             result = array.astype(dtype, order="C")
-    if finite and not np.isfinite(result.reshape(-1).view(real_dtype(dtype))).all():
-        bad = ~np.isfinite(result)
+    if finite and not _sums_finitely(result) and (bad := ~np.isfinite(result)).any():
         cause = f"is too large for {result.dtype}" if np.isfinite(array[bad][0]) else "is NaN or Inf"
         raise ValueError(f"{name} {cause} at index {first_index(bad)}")
     # To Numba a read-only array is another type. Making all inputs so, at no copy, compiles each kernel once.
@@ -185,6 +191,22 @@ def real_array(
     if array.dtype.kind == "c":
         raise TypeError(f"{name} must be real, not {array.dtype}")
     return _normalized(name, array, dtype, min_ndim, finite=True)
+
+
+def output(out: Any, shape: tuple[int, ...], dtype: DTypeLike, *inputs: NDArray[Any]) -> NDArray[Any]:
+    """The array that an `out=` argument names, or a new one for None. It may not overlap `inputs`."""
+    if out is None:
+        return np.empty(shape, dtype)
+    if not isinstance(out, np.ndarray):
+        raise TypeError(f"out must be a NumPy array, not {type(out).__name__}")
+    if out.shape != shape or out.dtype != dtype:
+        raise ValueError(f"out must be {np.dtype(dtype)} of shape {shape}, not {out.dtype} of {out.shape}")
+    if not out.flags.carray:
+        raise ValueError("out must be writable, aligned and C-contiguous")
+    for array in inputs:
+        if np.may_share_memory(out, array):
+            raise ValueError("out overlaps the input; give it memory of its own")
+    return out
 
 
 def read_only(array: NDArray[Any]) -> NDArray[Any]:

@@ -1,13 +1,41 @@
 """Sharing a batch among threads. Kernels release the GIL, so threads run side by side."""
 
+import functools
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from fastchan import _checks
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
+
+#: For each stream that is inside a call, by its id, the thread. Kept here, so that streams pickle.
+_owners: dict[int, int] = {}
+
+
+def exclusive(method: F) -> F:
+    """Mark a stream's method that changes its state: while one thread is inside, another gets an error."""
+
+    @functools.wraps(method)
+    def guarded(self: Any, *args: Any, **kwargs: Any) -> Any:
+        key, thread = id(self), threading.get_ident()
+        if _owners.get(key) == thread:  # one such method calls another
+            return method(self, *args, **kwargs)
+        try:
+            if _owners.setdefault(key, thread) != thread:
+                raise RuntimeError(
+                    f"another thread is using this {type(self).__name__}; a stream has one order, so give "
+                    "each thread its own copy.deepcopy(), or hold a lock"
+                )
+            return method(self, *args, **kwargs)
+        finally:
+            if _owners.get(key) == thread:
+                del _owners[key]
+
+    return cast(F, guarded)
 
 
 def count(workers: int | None) -> int:
