@@ -1,0 +1,1 @@
+"""Link sweeps, and the experiments of the papers."""
