@@ -144,11 +144,12 @@ def first_index(where: NDArray[np.bool_]) -> str:
     return str(index[0] if len(index) == 1 else index)
 
 
-def _sums_finitely(array: NDArray[Any]) -> bool:
-    """A test for NaN and Inf that allocates nothing. Huge values may fail it too."""
+def energy(array: NDArray[Any]) -> float:
+    """The sum of a contiguous array's squared sizes, in its own precision, with no allocation or warning."""
     if array.size <= 4096:  # BLAS starts quickest, but shares a longer sum among threads
-        return math.isfinite(np.vdot(array, array).real)
-    return math.isfinite(np.einsum("i->", array.reshape(-1).view(array.real.dtype)))
+        return float(np.vdot(array, array).real)
+    floats = array.reshape(-1).view(array.real.dtype)
+    return float(np.einsum("i,i", floats, floats))
 
 
 def _normalized(
@@ -162,7 +163,7 @@ def _normalized(
     else:
         with np.errstate(over="ignore", invalid="ignore"):
             result = array.astype(dtype, order="C")
-    if finite and not _sums_finitely(result) and (bad := ~np.isfinite(result)).any():
+    if finite and not math.isfinite(energy(result)) and (bad := ~np.isfinite(result)).any():
         cause = f"is too large for {result.dtype}" if np.isfinite(array[bad][0]) else "is NaN or Inf"
         raise ValueError(f"{name} {cause} at index {first_index(bad)}")
     # To Numba a read-only array is another type. Making all inputs so, at no copy, compiles each kernel once.

@@ -21,6 +21,7 @@ from fastchan.kernels.simd import (
     width,
 )
 from fastchan.kernels.simd.lane import store_woven
+from fastchan.kernels.simd.stack import on_stack
 
 
 @kernel(inner=True, inline=True)
@@ -72,12 +73,12 @@ def qam_llrs(symbols: NDArray[Any], noise_var: NDArray[Any], llrs: NDArray[Any])
         raise ValueError("the shapes of symbols, noise_var and llrs disagree")
     lanes, is_shared = width(symbols), len(noise_var) == 1
     unit2 = 1.5 / (4**n_levels - 1)  # the squared size of the innermost level
-    last = np.empty(n_levels * lanes, symbols.dtype)
+    last = on_stack(pointer(llrs), 4)
     largest = np.finfo(noise_var.dtype).max / 2**20  # of the gain: LLRs stay finite however small the noise
     for start in range(0, n, lanes):
         z = load_part(pointer(symbols), start, n - start) * (1 / np.sqrt(unit2))
         variance = splat(z, noise_var[0]) if is_shared else load_part(pointer(noise_var), start, n - start)
-        target = pointer(llrs) + start * n_levels if start + lanes <= n else pointer(last)
+        target = pointer(llrs) + start * n_levels if start + lanes <= n else last
         _demap(z, minimum(4 * unit2 / variance, largest), n_levels, target)
     for i in range(n % lanes * n_levels):
         pointer(llrs)[(n - n % lanes) * n_levels + i] = last[i]

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks
+from fastchan._buffers import Buffers
 from fastchan.kernels.demap import qam_llrs
 
 _BITS_PER_SYMBOL = {"bpsk": 1, "qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
@@ -68,7 +69,11 @@ class Constellation:
 
         A tie gives 0. `map` turns the bits into the points.
         """
-        return (self.llrs(symbols, 1.0) < 0).view(np.uint8)
+        return self._decide(symbols, Buffers())
+
+    def _decide(self, symbols: ArrayLike, buffers: Buffers) -> NDArray[np.uint8]:
+        metrics = self._llrs(symbols, 1.0, buffers, "metrics")
+        return np.less(metrics, 0, out=buffers.take("bits", metrics.shape, bool)).view(np.uint8)
 
     def llrs(self, symbols: ArrayLike, noise_var: ArrayLike) -> NDArray[Any]:
         """Max-log LLRs (..., n * bits_per_symbol), in the precision of `symbols` (..., n).
@@ -77,6 +82,9 @@ class Constellation:
 
         so a positive LLR means bit 0. `noise_var` is one positive number, or broadcasts to `symbols`.
         """
+        return self._llrs(symbols, noise_var, Buffers(), "llrs")
+
+    def _llrs(self, symbols: ArrayLike, noise_var: ArrayLike, buffers: Buffers, name: str) -> NDArray[Any]:
         values = _checks.complex_array("symbols", symbols)
         variances = _checks.real_array("noise_var", noise_var, values.real.dtype, min_ndim=0)
         if variances.size and variances.min() <= 0:
@@ -89,11 +97,21 @@ class Constellation:
             ) from None
         variances = (variances if variances.size == 1 else spread).ravel()
         variances.setflags(write=False)
-        pairs = np.empty((values.size, (self.bits_per_symbol + 1) // 2), values.dtype)
+        pairs = buffers.take(name, (values.size, (self.bits_per_symbol + 1) // 2), values.dtype)
         qam_llrs(values.reshape(-1), variances, pairs)
-        # BPSK sends its one bit on both axes of QPSK.
-        llrs = pairs.real + pairs.imag if self.bits_per_symbol == 1 else pairs.view(variances.dtype)
+        llrs = pairs.view(variances.dtype)
+        if self.bits_per_symbol == 1:  # BPSK sends its one bit on both axes of QPSK
+            sums = buffers.take(f"summed {name}", (values.size,), llrs.dtype)
+            llrs = np.add(llrs[:, 0], llrs[:, 1], out=sums)
         return llrs.reshape(*values.shape[:-1], values.shape[-1] * self.bits_per_symbol)
+
+    def _reserve(self, n_symbols: int, dtype: np.dtype[Any], buffers: Buffers) -> None:
+        """Allocate now what `_llrs` and `_decide` take."""
+        buffers.take("bits", (n_symbols, self.bits_per_symbol), bool)
+        for name in ("llrs", "metrics"):
+            buffers.take(name, (n_symbols, (self.bits_per_symbol + 1) // 2), dtype)
+            if self.bits_per_symbol == 1:
+                buffers.take(f"summed {name}", (n_symbols,), _checks.real_dtype(dtype))
 
     def __repr__(self) -> str:
         return f"Constellation({self._name!r})"

@@ -1,5 +1,6 @@
-"""What a receiver remembers between calls. Both records are immutable, so a failed call changes nothing."""
+"""What a receiver remembers between calls. A call changes it last, so a failed call changes nothing."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import scipy
 from numpy.typing import NDArray
 
 from fastchan import _checks
+from fastchan._buffers import Buffers
 
 #: A level is far off if it is 10 dB from the stated one, and fading makes that less likely than this.
 _UNLIKELY = 1e-6
@@ -36,6 +38,70 @@ class Backlog(NamedTuple):
         if chunk.shape[-1] == 0:
             return self
         return Backlog(self.next_symbol + n_symbols, max(self.to_skip - chunk.shape[-1], 0), rest.copy())
+
+
+class Intake:
+    """The place in a stream, and the samples that wait for the rest of their symbol.
+
+    A call takes `joined(chunk)`, works on it, and ends with `advance`. Only that changes the state.
+    """
+
+    def __init__(self, start_symbol: int, timing_offset: int) -> None:
+        self._start, self._buffers = (start_symbol, timing_offset), Buffers()
+        self.reset()
+
+    def reset(self) -> None:
+        self.next_symbol, self.to_skip = self._start
+        #: None until the first sample, which fixes the batch axes.
+        self.held: NDArray[Any] | None = None
+
+    def reserve(self, axes: tuple[int, ...], most_held: int, capacity: int, dtype: np.dtype[Any]) -> None:
+        """Allocate now for chunks (*axes, capacity)."""
+        self._buffers.take("held", (*axes, most_held), dtype)
+        self._buffers.take("joined", (*axes, most_held + capacity), dtype)
+
+    def joined(self, chunk: NDArray[Any]) -> NDArray[Any]:
+        """The samples from the next symbol's prefix on, contiguous and read-only like `chunk`.
+
+        They last until the next call.
+        """
+        held = self.held
+        if held is not None and chunk.shape[:-1] != held.shape[:-1]:
+            raise ValueError(
+                f"samples has batch axes {chunk.shape[:-1]}, but the stream has {held.shape[:-1]}; "
+                "reset() starts another stream"
+            )
+        n_held = 0 if held is None else held.shape[-1]
+        if self.to_skip:
+            chunk = chunk[..., self.to_skip :]
+        if not n_held and chunk.flags.c_contiguous:
+            return chunk
+        values = self._buffers.take("joined", (*chunk.shape[:-1], n_held + chunk.shape[-1]), chunk.dtype)
+        if n_held:
+            values[..., :n_held] = held
+        values[..., n_held:] = chunk
+        return _checks.read_only(values)
+
+    def advance(self, chunk: NDArray[Any], values: NDArray[Any], n_symbols: int, n_samples: int) -> None:
+        """Pass `chunk`, given that so many symbols took the first `n_samples` of `values = joined(chunk)`."""
+        if chunk.shape[-1] == 0:
+            return
+        n_left = values.shape[-1] - n_samples
+        self.held = self._buffers.take("held", (*values.shape[:-1], n_left), values.dtype)
+        if n_left:
+            self.held[...] = values[..., n_samples:]
+        self.next_symbol += n_symbols
+        self.to_skip = max(self.to_skip - chunk.shape[-1], 0)
+
+
+def energy(samples: NDArray[Any], scale: float) -> float:
+    """Of contiguous samples times `scale`; not finite if they aren't. At ordinary scales it allocates nothing."""
+    plain = _checks.energy(samples)
+    if 1e-20 < plain < 1e30 or (plain <= 1e-20 and scale < 1e6):
+        return plain * scale * scale
+    with np.errstate(over="ignore", invalid="ignore"):  # the squares may have left the range of the dtype
+        total = float(np.sum(np.abs(samples.astype(complex) * scale) ** 2))
+    return total if math.isfinite(total) else math.inf
 
 
 class Level(NamedTuple):
