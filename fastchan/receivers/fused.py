@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 from fastchan.estimate.bem import BemFit, PilotStage
 from fastchan.estimate.lmmse import SymbolFilter
 from fastchan.kernels.bem import bem_scratch, receive_bem
+from fastchan.kernels.lanes import new_scratch
 from fastchan.kernels.mmse import mmse_scratch, mmse_tables
+from fastchan.kernels.one_symbol import receive_singly, symbol_scratch
 from fastchan.modem.schedule import Jobs, Runner
 
 #: Trailing basis functions are dropped if they lower noise plus estimation error by less than this share.
@@ -48,7 +50,17 @@ class FusedPass:
             )
             for row, error in zip(stage.schedule.rows, errors[:, n_basis - 1].tolist(), strict=True)
         ]
-        self._runner = Runner(bem_scratch(self.weights[0]) + mmse_scratch(self.tables[0]), dtype)
+        columns = self.basis.T.copy()
+        self._single_tables = [
+            (weights, columns, t.pilots, t.bins, t.roots, t.probes, t.noise_var, t.round_off)
+            for weights, t in zip(self.weights, self.tables, strict=True)
+        ]
+        lanes = len(new_scratch(1, dtype))
+        # A group costs the same however few of its lanes are filled: as much as about four single symbols.
+        self._most_singly = min(lanes // 2, 4 if lanes > 8 else 3)
+        for_groups = bem_scratch(self.weights[0]) + mmse_scratch(self.tables[0])
+        for_singles = symbol_scratch(frame.n_fft, self.shape[1], lanes) // lanes + 1
+        self._runner = Runner(max(for_groups, for_singles), dtype)
 
     def __call__(
         self,
@@ -59,23 +71,19 @@ class FusedPass:
         outputs: tuple[NDArray[Any], NDArray[Any], NDArray[Any]],
     ) -> float:
         """Fill the coefficients, symbols and variances, and return the energy of the scaled samples."""
+        flat = samples.ravel()
         coefficients, symbols, variances = outputs
+        results = coefficients.reshape(-1, *self.shape), symbols.ravel(), variances.ravel()
+        # Chosen before the threads share the jobs, since the two kernels round differently.
+        few = [jobs.kind for jobs in all_jobs if len(jobs.starts) <= self._most_singly]
 
-        def work(jobs: Jobs, scratch: NDArray[Any]) -> float:
-            return receive_bem(
-                samples.ravel(),
-                scale,
-                jobs.starts,
-                jobs.numbers,
-                jobs.places,
-                self.weights[jobs.kind],
-                self.basis,
-                self.tables[jobs.kind],
-                scratch,
-                coefficients.reshape(-1, *self.shape),
-                symbols.ravel(),
-                variances.ravel(),
-            )
+        def work(jobs: Jobs, scratch: "NDArray[Any]") -> float:  # unquoted, it is evaluated at every call
+            kind, starts, numbers, places = jobs
+            if kind in few:
+                tables = self._single_tables[kind]
+                return receive_singly(flat, scale, starts, numbers, places, *tables, scratch, *results)
+            design = self.weights[kind], self.basis, self.tables[kind]
+            return receive_bem(flat, scale, starts, numbers, places, *design, scratch, *results)
 
         return sum(self._runner(work, all_jobs, n_threads))
 

@@ -54,14 +54,17 @@ STATED = ["fused", "fused, then passes", "uneven", "uneven, then passes", "windo
 ALL = pytest.mark.parametrize("name", [*STATED, "estimated"])
 
 
+def assert_equal_to_rounding(actual, expected):
+    """A call with few symbols takes another kernel, which sums in another order."""
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=1e-4 * np.abs(expected).max(initial=0))
+
+
 @pytest.mark.parametrize("name", STATED)
 @given(cuts=st.lists(st.floats(0, 1), max_size=8))
 def test_any_chunks_equal_one_call(name, cuts):
     link, receiver = fresh(name)
     chunks = np.split(link.samples, sorted(int(cut * link.samples.shape[-1]) for cut in cuts), axis=-1)
-    np.testing.assert_allclose(
-        run(receiver, chunks, "llrs"), run(receiver, [link.samples], "llrs"), rtol=1e-6
-    )
+    assert_equal_to_rounding(run(receiver, chunks, "llrs"), run(receiver, [link.samples], "llrs"))
 
 
 @ALL
@@ -76,7 +79,7 @@ def test_symbols_come_out_after_the_stated_latency(name):
         done += result.n_symbols
         assert done == (0 if receiver.latency is None else max(count - receiver.latency, 0))
         parts.append(result.symbols)
-    np.testing.assert_allclose(np.concatenate([*parts, receiver.flush().symbols]), whole, rtol=1e-6)
+    assert_equal_to_rounding(np.concatenate([*parts, receiver.flush().symbols]), whole)
 
 
 def test_latency():
@@ -110,7 +113,7 @@ def test_links_are_independent_whatever_the_workers(name, batch):
     together = run(receiver, np.split(samples, [1000], axis=-1), workers=-1)
     assert together.shape[:-1] == batch
     for index in list(np.ndindex(batch))[::5]:
-        np.testing.assert_allclose(together[index], run(receiver, [samples[index]]), rtol=1e-6)
+        assert_equal_to_rounding(together[index], run(receiver, [samples[index]]))
 
 
 @pytest.mark.parametrize("make", [Link.tang, Link.lte_like])
