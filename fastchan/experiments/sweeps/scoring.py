@@ -1,0 +1,84 @@
+"""A receiver's channel estimate against the truth. Internal."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastchan.modem.ici_free import IciFreeFrame
+from fastchan.modem.ksp import KspFrame
+from fastchan.modem.ofdm import OfdmFrame
+
+#: All of a trial's taps can cost far more than the trial, so so many instants stand for them.
+_N_INSTANTS = 16
+
+
+class ChannelScore:
+    """The mean of |estimate - H(t, f)|^2 and of |H(t, f)|^2, over the frequencies that the frame uses.
+
+    `starts` are the symbols' first samples after their prefixes, and `offset` the receiver's timing.
+    """
+
+    def __init__(
+        self, frame: OfdmFrame | IciFreeFrame | KspFrame, channel: Any, starts: NDArray[np.int64], offset: int
+    ) -> None:
+        self._channel, self._starts, self._offset = channel, starts + offset, offset
+        self._length = frame.block_size if isinstance(frame, KspFrame) else frame.n_fft
+        self._bins = np.arange(self._length)
+        if isinstance(frame, OfdmFrame):  # no receiver can know the channel in a guard band
+            self._bins = np.flatnonzero((frame.pilot_mask | frame.data_mask).any(axis=0))
+
+    def __call__(self, results: list[Any], rng: np.random.Generator) -> tuple[float, float]:
+        """Zeros if the channel doesn't tell its taps, or the results have no estimate."""
+        if not hasattr(self._channel, "taps"):
+            return 0.0, 0.0
+        # One random instant from each of equal stretches, which leaves the means unbiased.
+        total = len(self._starts) * self._length
+        places = (np.arange(_N_INSTANTS) * total + rng.integers(total, size=_N_INSTANTS)) // _N_INSTANTS
+        symbols, samples = np.divmod(places, self._length)
+        times = (self._starts[symbols] + samples).tolist()
+        taps = np.concatenate([self._channel.taps(1, start=time) for time in times], axis=-2)
+        truth, first, parts = self._response(taps, -self._offset), 0, []
+        for result in results:
+            count, part = self._estimate(result, symbols - first, samples, truth.ndim - 2)
+            if count:
+                first += count
+                parts.append(part)
+        if not parts:
+            return 0.0, 0.0
+        if first != len(self._starts):
+            raise ValueError(f"the receiver's channel covers {first} symbols of {len(self._starts)}")
+        error = float(np.mean(np.abs(np.concatenate(parts, axis=-2) - truth) ** 2))
+        if not np.isfinite(error):
+            raise ValueError("the receiver's channel has NaN or Inf")
+        return error, float(np.mean(np.abs(truth) ** 2))
+
+    def _estimate(
+        self, result: Any, symbols: NDArray[Any], samples: NDArray[Any], n_axes: int
+    ) -> tuple[int, Any]:
+        """How many symbols a result covers, and its response at those of the instants that lie in them."""
+        fit = getattr(result, "fit", None)
+        is_expansion = hasattr(fit, "first_tap")
+        values = getattr(fit, "coefficients", None) if is_expansion else getattr(result, "channel", None)
+        if values is None or np.size(values) == 0:
+            return 0, None
+        values = np.asarray(values)
+        shape = values.shape[n_axes:]
+        if not is_expansion and (len(shape) not in (2, 3) or shape[1] != self._length):
+            raise ValueError(
+                f"the receiver's channel must be taps (n_symbols, {self._length}, n_taps) or a response "
+                f"(n_symbols, {self._length}), after any n_rx axis, not {values.shape}"
+            )
+        inside = (symbols >= 0) & (symbols < shape[0])
+        symbols, samples = symbols[inside], samples[inside]
+        if fit is not None and is_expansion:
+            taps = np.einsum("iq,...iql->...il", fit.basis[samples], values[..., symbols, :, :])
+            return shape[0], self._response(taps, fit.first_tap)
+        if len(shape) == 2:
+            return shape[0], values[..., symbols, :][..., self._bins]
+        return shape[0], self._response(values[..., symbols, samples, :], 0)
+
+    def _response(self, taps: NDArray[Any], first_tap: int) -> NDArray[Any]:
+        folded = np.zeros((*taps.shape[:-1], self._length), complex)
+        np.add.at(folded.T, (first_tap + np.arange(taps.shape[-1])) % self._length, taps.T)
+        return np.fft.fft(folded)[..., self._bins]
