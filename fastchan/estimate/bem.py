@@ -1,5 +1,6 @@
 """Estimating, from the pilots of an OFDM signal, taps that move during each symbol."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -7,11 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks
+from fastchan._buffers import Buffers
 from fastchan.channel.profile import Profile, delays_in_samples, resolve_doppler
 from fastchan.estimate import lmmse
 from fastchan.estimate.prior import MAX_BASIS, Prior
 from fastchan.estimate.scattered import MAX_FUTURE, WindowFilter
 from fastchan.estimate.sliding import Tape
+from fastchan.kernels.bookkeeping import cut_symbols
 from fastchan.modem.ofdm import OfdmFrame
 from fastchan.modem.schedule import Schedule
 
@@ -113,14 +116,15 @@ class PilotStage:
                 f"{prior.doppler:.4g} Hz, and symbols with pilots come at {rate:.4g} Hz"
             )
 
-    def bodies(self, values: NDArray[Any], start_symbol: int, n_symbols: int) -> NDArray[Any]:
-        """The FFT windows (n_symbols, n_streams, n_fft) of `values` (n_streams, n_samples), copied."""
-        frame = self.prior.frame
-        if n_symbols == 0:
-            return np.empty((0, len(values), frame.n_fft), values.dtype)
-        windows = np.lib.stride_tricks.sliding_window_view(values, frame.n_fft, axis=1).swapaxes(0, 1)
-        starts = frame.symbol_starts(n_symbols, start_symbol=start_symbol) - self.prior.advance
-        return np.ascontiguousarray(windows[starts])
+    def cut(self, values: NDArray[Any], start: int, number: int, scale: float, bodies: NDArray[Any]) -> float:
+        """Fill `bodies` (n_symbols, n_streams, n_fft) with the FFT windows times `scale`; give their energy.
+
+        In `values` (n_streams, n_samples) the prefix of symbol `number` begins at sample `start`.
+        """
+        prefixes = self.prior.frame._n_cp
+        return cut_symbols(
+            values, start - self.prior.advance, prefixes, number % len(prefixes), scale, bodies
+        )
 
     def fit(self, coefficients: NDArray[Any], scale: float = 1.0) -> BemFit:
         """From coefficients (..., n_basis, n_modes) of samples that were multiplied by `scale`."""
@@ -226,15 +230,16 @@ class BemEstimator:
         """Fit each whole symbol of a burst (..., n_samples), whose first prefix starts at `timing_offset`."""
         stage, frame = self._stage, self._stage.prior.frame
         values = _checks.complex_array("samples", samples, self.dtype)
-        values = values[..., _checks.integer("timing_offset", timing_offset) :]
-        batch, first = values.shape[:-1], frame._row(start_symbol)
-        n_symbols = frame._symbols_in(values.shape[-1], first)
-        bodies = stage.bodies(values.reshape(np.prod(batch, dtype=int), values.shape[-1]), first, n_symbols)
+        offset, first = _checks.integer("timing_offset", timing_offset), frame._row(start_symbol)
+        batch, buffers = values.shape[:-1], Buffers()
+        n_symbols = frame._symbols_in(max(values.shape[-1] - offset, 0), first)
+        bodies = np.empty((n_symbols, math.prod(batch), frame.n_fft), self.dtype)
+        stage.cut(values.reshape(bodies.shape[1], values.shape[-1]), offset, first, 1.0, bodies)
         sources = np.zeros((*bodies.shape[:2], stage.filter.source_size), self.dtype)
         out = np.empty((*bodies.shape[:2], self.n_basis, len(stage.mode_taps)), self.dtype)
         with np.errstate(over="ignore", invalid="ignore"):
-            stage.filter.measure(bodies, first, sources)
-            stage.filter.estimate(Tape(first, sources), first, first, out)
+            stage.filter.measure(bodies, first, sources, buffers)
+            stage.filter.estimate(Tape(first, sources), first, first, out, buffers)
             fit = stage.fit(out.swapaxes(0, 1).reshape(*batch, n_symbols, *out.shape[2:]))
         if not np.isfinite(fit.coefficients).all():
             raise ValueError(f"samples are too large to estimate from in {self.dtype}")

@@ -17,6 +17,7 @@ import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from fastchan._buffers import Buffers
 from fastchan.estimate.prior import Floats, Prior
 from fastchan.estimate.sliding import Design, Integers, SlidingFilter, Tape, flat_terms
 from fastchan.modem.schedule import Schedule
@@ -45,11 +46,11 @@ class SymbolFilter(SlidingFilter):
         #: For each kind of symbol, the weights, and the error with the first 1, 2, ... functions in time.
         self.weights, self.errors = zip(*(lmmse_weights(prior, row) for row in schedule.rows), strict=True)
 
-    def measure(self, bodies: NDArray[Any], first: int, out: NDArray[Any]) -> None:
+    def measure(self, bodies: NDArray[Any], first: int, out: NDArray[Any], buffers: Buffers) -> None:
         out[...] = bodies
 
-    def estimate(self, sources: Tape, origin: int, start: int, out: NDArray[Any]) -> Floats:
-        return self.apply(sources, origin, start, flat_terms(out))
+    def estimate(self, sources: Tape, origin: int, start: int, out: NDArray[Any], buffers: Buffers) -> Floats:
+        return self.apply(sources, origin, start, flat_terms(out), buffers)
 
     def _choose(self, row: int, before: int, after: int) -> tuple[Integers, Hashable]:
         return np.zeros(1, np.int64), self._kinds[row]

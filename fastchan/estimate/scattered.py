@@ -16,6 +16,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from fastchan._buffers import Buffers
 from fastchan.estimate.prior import Floats, Prior
 from fastchan.estimate.sliding import (
     Design,
@@ -26,7 +27,8 @@ from fastchan.estimate.sliding import (
     paired,
     wiener_by_mode,
 )
-from fastchan.kernels.windows import filter_jointly
+from fastchan.kernels.windows import filter_jointly, joint_scratch
+from fastchan.modem.schedule import sorted_slots
 
 #: The longest look ahead that is chosen by default, and the longest look back, in symbols.
 MAX_FUTURE = 64
@@ -62,6 +64,7 @@ class WindowFilter(SlidingFilter):
             if index >= 0:
                 self._places[row] = len(members[index])
                 members[index].append(row)
+        self._kinds = np.resize(self._layout_of + 1, frame.period)  # 0 has no pilots
         firsts = [rows[0] for rows in members]
         if (size := np.count_nonzero(frame.pilots[firsts]) * len(prior.delay_powers)) > _MAX_SIZE:
             raise ValueError(
@@ -105,26 +108,34 @@ class WindowFilter(SlidingFilter):
         condenser = (left[:, :rank].conj().T * whitening).astype(self._dtype, order="C")
         return _Layout(prior.bins[is_pilot], condenser, sizes[:rank, None] * right[:rank])
 
-    def measure(self, bodies: NDArray[Any], first: int, out: NDArray[Any]) -> None:
+    def measure(self, bodies: NDArray[Any], first: int, out: NDArray[Any], buffers: Buffers) -> None:
         """z (n_symbols, n_streams, source_size) from the FFT windows of symbols `first` and later."""
-        numbers = first + np.arange(len(bodies))
-        layouts = self._layout_of[numbers % self.cycle]
-        for index in set(layouts.tolist()) - {-1}:
-            layout, chosen = self._layouts[index], np.flatnonzero(layouts == index)
-            pilots = scipy.fft.fft(bodies[chosen], norm="ortho", overwrite_x=True).take(layout.bins, axis=-1)
-            pilots *= self._turns[index][self._places[numbers[chosen] % len(self._places)], None]
-            z = np.empty((*pilots.shape[:2], len(layout.model)), self._dtype)
-            filter_jointly(pilots, 0, 1, _HERE, _HERE + len(layout.bins), layout.condenser, z)
-            out[chosen, :, : len(layout.model)] = z
+        (n_symbols, n_streams, n_fft), n_kinds = bodies.shape, len(self._layouts) + 1
 
-    def estimate(self, sources: Tape, origin: int, start: int, out: NDArray[Any]) -> Floats:
+        def room(name: str, n: int, size: int, dtype: Any = self._dtype) -> NDArray[Any]:
+            return buffers.take(name, (n // n_streams, n_streams, size), dtype).reshape(n, size)
+
+        for kind, (slots, rows) in sorted_slots(self._kinds, n_kinds, first, n_symbols, n_streams, buffers):
+            if kind == 0:
+                continue
+            layout, n = self._layouts[kind - 1], len(slots)
+            # Any mode but "raise" writes straight to `out`.
+            chosen = bodies.reshape(-1, n_fft).take(slots, 0, room("spectra", n, n_fft), "clip")
+            spectra = scipy.fft.fft(chosen, norm="ortho", overwrite_x=True)
+            pilots = spectra.take(layout.bins, 1, room("pilots", n, len(layout.bins)), "clip")
+            places = self._places.take(rows, 0, room("places", n, 1, np.int64)[:, 0], "clip")
+            pilots *= self._turns[kind - 1].take(places, 0, room("turns", n, len(layout.bins)), "clip")
+            z = room("condensed", n, len(layout.model))
+            _multiply(layout.condenser, pilots, z, buffers)
+            out.reshape(-1, self.source_size)[slots, : len(layout.model)] = z
+
+    def estimate(self, sources: Tape, origin: int, start: int, out: NDArray[Any], buffers: Buffers) -> Floats:
         """`apply`, for coefficients (n_symbols, n_streams, n_basis, n_modes)."""
         if self._rotation is None:
-            return self.apply(sources, origin, start, flat_terms(out))
-        filtered = np.empty((*out.shape[:3], self.source_size), self._dtype)
-        errors = self.apply(Tape(sources.first, sources.array[:, :, None]), origin, start, filtered)
-        rows, lengths = out.reshape(-1, 1, out.shape[3]), _HERE + self.source_size
-        filter_jointly(filtered.reshape(-1, 1, self.source_size), 0, 1, _HERE, lengths, self._rotation, rows)
+            return self.apply(sources, origin, start, flat_terms(out), buffers)
+        filtered = buffers.take("filtered", (*out.shape[:3], self.source_size), self._dtype)
+        errors = self.apply(Tape(sources.first, sources.array[:, :, None]), origin, start, filtered, buffers)
+        _multiply(self._rotation, filtered, out, buffers)
         return errors
 
     def _choose(self, row: int, before: int, after: int) -> tuple[Integers, Hashable]:
@@ -170,6 +181,15 @@ class WindowFilter(SlidingFilter):
             solved = scipy.linalg.cho_solve((factor, True), cross, check_finite=False) if n else cross
             explained, weights = np.vdot(cross, solved).real, solved.conj().T.astype(self._dtype, order="C")
         return Design(offsets, lengths, weights, max(1 - explained / powers.sum(), 0))
+
+
+def _multiply(matrix: NDArray[Any], vectors: NDArray[Any], out: NDArray[Any], buffers: Buffers) -> None:
+    """out = vectors @ matrix.T. Unlike with BLAS, a row's result doesn't depend on how many there are."""
+    n_out, n_in = matrix.shape
+    scratch, lengths = buffers.take("joined", (joint_scratch(n_in),), out.dtype), _HERE + n_in
+    filter_jointly(
+        vectors.reshape(-1, 1, n_in), 0, 1, _HERE, lengths, matrix, scratch, out.reshape(-1, 1, n_out)
+    )
 
 
 def _reach(marks: NDArray[np.bool_], count: int) -> int:

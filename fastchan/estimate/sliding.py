@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastchan import _checks
+from fastchan._buffers import Buffers
 from fastchan.estimate.prior import Floats, Prior
-from fastchan.kernels.windows import filter_by_mode, filter_jointly
+from fastchan.kernels.windows import filter_by_mode, filter_jointly, joint_scratch
 
 Integers = NDArray[np.int64]
 
@@ -30,10 +31,10 @@ class Tape(NamedTuple):
     def between(self, start: int, stop: int) -> NDArray[Any]:
         return self.array[start - self.first : stop - self.first]
 
-    def moved(self, start: int, stop: int) -> "Tape":
+    def moved(self, start: int, stop: int, buffers: Buffers, name: str) -> "Tape":
         """A copy without the symbols before `start`, and with room for the new ones before `stop`."""
         start = max(start, self.first)
-        array = np.empty((stop - start, *self.array.shape[1:]), self.array.dtype)
+        array = buffers.take(name, (stop - start, *self.array.shape[1:]), self.array.dtype)
         array[: self.end - start] = self.array[start - self.first :]
         return Tape(start, array)
 
@@ -82,19 +83,20 @@ class SlidingFilter(ABC):
         rows = range(0, self.cycle, -(-self.cycle // 64))
         return np.array([self.design(row, self.past, self.future).error for row in rows])
 
-    def apply(self, sources: Tape, origin: int, start: int, out: NDArray[Any]) -> Floats:
-        """Fill `out` for the symbols from `start` on, and return their errors.
+    def apply(self, sources: Tape, origin: int, start: int, out: NDArray[Any], buffers: Buffers) -> Floats:
+        """Fill `out` for the symbols from `start` on, and return their errors, which lie in `buffers`.
 
         The stream began with symbol `origin`, and nothing is known of it past the end of `sources`.
         """
-        errors = np.empty(len(out))
+        errors = buffers.take("errors", (len(out),), np.float64)
         for first, stop, design in self._runs(origin, sources.end, start, start + len(out)):
             rows = slice(first - start, stop - start)
             where = (sources.array, first - sources.first, self.cycle, design.offsets)
             if design.lengths is None:
                 filter_by_mode(*where, design.weights, out[rows])
             else:
-                filter_jointly(*where, design.lengths, design.weights, out[rows])
+                scratch = buffers.take("joined", (joint_scratch(design.weights.shape[1]),), out.dtype)
+                filter_jointly(*where, design.lengths, design.weights, scratch, out[rows])
             errors[rows][:: self.cycle] = design.error
         return errors
 

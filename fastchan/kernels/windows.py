@@ -34,6 +34,12 @@ def _check(sources: NDArray[Any], centre: int, step: int, offsets: NDArray[Any],
             raise ValueError("a window reaches outside sources")
 
 
+@kernel(inner=True, inline=True)
+def joint_scratch(n_inputs: int) -> int:
+    """The complex numbers of scratch that `filter_jointly` takes, at any width."""
+    return 2 * n_inputs + 48
+
+
 @kernel
 def filter_jointly(
     sources: NDArray[Any],
@@ -42,6 +48,7 @@ def filter_jointly(
     offsets: NDArray[np.int64],
     lengths: NDArray[np.int64],
     weights: NDArray[Any],
+    scratch: NDArray[Any],
     out: NDArray[Any],
 ) -> None:
     """out[i, s] = weights @ (the first lengths[k] values of sources[centre + i + offsets[k], s], joined)."""
@@ -53,8 +60,9 @@ def filter_jointly(
     if n_joined != n_in or len(lengths) != len(offsets) or out.shape[2] != n_out:
         raise ValueError("offsets, lengths, weights and out disagree")
     n_whole, n_streams, size = n_in // lanes, out.shape[1], sources.shape[2]
-    staging = np.zeros((2 * n_whole + 3) * lanes, sources.dtype)
-    joined, values = pointer(staging), as_complex_vectors(pointer(staging) + (n_whole + 1) * lanes)
+    if scratch.size < joint_scratch(n_in):
+        raise ValueError("scratch is too small")
+    joined, values = pointer(scratch), as_complex_vectors(pointer(scratch) + (n_whole + 1) * lanes)
     for i in range(0, len(out), step):
         for s in range(n_streams):
             target = joined
@@ -64,7 +72,7 @@ def filter_jointly(
                     store_part(target, j, load_part(source, j, lengths[k] - j), lengths[k] - j)
                 target += lengths[k]
             for j in range(n_whole + 1):
-                values[j] = load(joined, j * lanes)
+                values[j] = load_part(joined, j * lanes, n_in - j * lanes)
             for o0 in range(0, n_out, 3):
                 o1, o2 = min(o0 + 1, n_out - 1), min(o0 + 2, n_out - 1)
                 w0, w1, w2 = (
@@ -81,7 +89,6 @@ def filter_jointly(
                     s1 = mul_add(load(w1, j * lanes), values[j], s1)
                     s2 = mul_add(load(w2, j * lanes), values[j], s2)
                 out[i, s, o0], out[i, s, o1], out[i, s, o2] = total(s0), total(s1), total(s2)
-    joined[0] = staging[0]  # pointers hold no reference: this keeps the array alive to here
 
 
 @kernel

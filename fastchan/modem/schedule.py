@@ -1,5 +1,8 @@
 """Turning a run of OFDM symbols into jobs for the lane kernels, and running them. Internal."""
 
+from __future__ import annotations  # or those of nested functions would be evaluated at every call
+
+import itertools
 import math
 from collections.abc import Callable
 from functools import partial
@@ -9,12 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastchan import _workers
+from fastchan._buffers import Buffers
+from fastchan.kernels.bookkeeping import list_jobs, list_slots
 from fastchan.kernels.lanes import new_scratch
 from fastchan.modem.ofdm import OfdmFrame
 
 T = TypeVar("T")
-
-_MAX_PLANS = 32
 
 
 class Jobs(NamedTuple):
@@ -25,7 +28,7 @@ class Jobs(NamedTuple):
     numbers: NDArray[np.int64]  # the symbol's number
     places: NDArray[np.int64]  # its first data cell
 
-    def share(self, index: int, n_shares: int) -> "Jobs":
+    def share(self, index: int, n_shares: int) -> Jobs:
         part = slice(len(self.starts) * index // n_shares, len(self.starts) * (index + 1) // n_shares)
         return Jobs(self.kind, self.starts[part], self.numbers[part], self.places[part])
 
@@ -37,6 +40,42 @@ class Plan(NamedTuple):
     n_samples: int
     n_data: int
     jobs: list[Jobs]
+
+
+class Slots(NamedTuple):
+    """Symbols of one kind, in an array whose first two axes are symbols and links."""
+
+    kind: int
+    table: NDArray[np.int64]  # (2, n): symbol * n_links + link, above the symbol's row in the pattern
+
+
+def sorted_slots(
+    kinds: NDArray[np.int64], n_kinds: int, first: int, n_symbols: int, n_links: int, buffers: Buffers
+) -> list[Slots]:
+    """Sort the symbols from number `first` on, in a pattern of `kinds`. The result lies in `buffers`."""
+    table = buffers.take("slots", (n_symbols, n_links, 2), np.int64).reshape(2, -1)
+    ends = buffers.take("ends", (n_kinds,), np.int64)
+    list_slots(kinds, first % len(kinds), n_symbols, n_links, table, ends)
+    return [Slots(kind, table[:, part]) for kind, part in _parts(ends)]
+
+
+def _parts(ends: NDArray[np.int64]) -> list[tuple[int, slice]]:
+    edges = itertools.pairwise([0, *ends.tolist()])
+    return [(kind, slice(start, stop)) for kind, (start, stop) in enumerate(edges) if stop > start]
+
+
+class Tally:
+    """Sums of a value that each row of a repeating pattern has."""
+
+    def __init__(self, values: NDArray[Any]) -> None:
+        self._edges = [0, *np.cumsum(values).tolist()]
+
+    def __call__(self, first: int, count: int) -> Any:
+        """Over `count` symbols from number `first` on."""
+        edges = self._edges
+        row = first % (len(edges) - 1)
+        periods, last = divmod(row + count, len(edges) - 1)
+        return periods * edges[-1] + (edges[last] - edges[row])
 
 
 class Schedule:
@@ -53,31 +92,34 @@ class Schedule:
         self.kinds = np.array([kinds.setdefault(p.tobytes() + d.tobytes(), len(kinds)) for p, d in rows])
         #: For each kind, its first row in the pattern.
         self.rows: list[int] = np.unique(self.kinds, return_index=True)[1].tolist()
-        self._plans: dict[tuple[int, ...], Plan] = {}
+        self._pattern = np.stack([self.kinds, frame.n_cp, frame.n_cp + frame.n_fft, frame.n_data])
+        self.n_samples, self.n_data = Tally(self._pattern[2]), Tally(self._pattern[3])
+        self._buffers = Buffers()
+        self._last: tuple[Any, Any] = (None, None)
 
     def plan(self, shape: tuple[int, ...], start_symbol: int) -> Plan:
         """The plan for samples of this shape, whose first symbol is at `start_symbol` in the pattern."""
-        row = self._frame._row(start_symbol)
-        n_symbols = self._frame._symbols_in(shape[-1], row)
-        n_links = math.prod(shape[:-1])
-        key = (row, n_symbols, n_links, shape[-1] if n_links > 1 else 0)
-        plan = self._plans.get(key)
-        if plan is None:
-            if len(self._plans) >= _MAX_PLANS:
-                self._plans.clear()
-            plan = self._plans[key] = self._new_plan(*key)
-        return plan
+        return self._plan(shape, self._frame._row(start_symbol), Buffers())
 
-    def _new_plan(self, row: int, n_symbols: int, n_links: int, link_stride: int) -> Plan:
-        frame = self._frame
-        rows, starts = frame._rows(n_symbols, row), frame.symbol_starts(n_symbols, start_symbol=row)
-        places = np.append(0, np.cumsum(frame.n_data[rows]))
-        links, kinds, jobs = np.arange(n_links)[:, None], self.kinds[rows], []
-        for kind in np.unique(kinds).tolist():
-            chosen = np.flatnonzero(kinds == kind)
-            columns = (starts[chosen], link_stride), (chosen, n_symbols), (places[chosen], places[-1])
-            jobs.append(Jobs(kind, *((first + links * stride).ravel() for first, stride in columns)))
-        return Plan(n_symbols, int(starts[-1]) + frame.n_fft if n_symbols else 0, int(places[-1]), jobs)
+    def next_plan(self, shape: tuple[int, ...], start_symbol: int) -> Plan:
+        """The same for the one stream that owns this schedule. It lies in the last one's memory."""
+        key = (shape, start_symbol % len(self.kinds))
+        if key != self._last[0]:
+            self._last = (None, None)
+            self._last = (key, self._plan(*key, self._buffers))
+        return self._last[1]
+
+    def most_symbols(self, n_samples: int) -> int:
+        """That so many more samples can complete."""
+        return n_samples // int(self._pattern[2].min()) + 1
+
+    def _plan(self, shape: tuple[int, ...], row: int, buffers: Buffers) -> Plan:
+        n_symbols, n_links = self._frame._symbols_in(shape[-1], row), math.prod(shape[:-1])
+        table = buffers.take("jobs", (3, n_symbols * n_links), np.int64)
+        ends = buffers.take("ends", (len(self.rows),), np.int64)
+        list_jobs(self._pattern, row, n_symbols, n_links, shape[-1], table, ends)
+        jobs = [Jobs(kind, table[0, part], table[1, part], table[2, part]) for kind, part in _parts(ends)]
+        return Plan(n_symbols, self.n_samples(row, n_symbols), self.n_data(row, n_symbols), jobs)
 
 
 class Runner:
@@ -90,17 +132,22 @@ class Runner:
     def __call__(
         self, work: Callable[[Jobs, NDArray[Any]], T], all_jobs: list[Jobs], n_threads: int
     ) -> list[T]:
-        if n_threads == 1:
-            return self._run(work, all_jobs)
+        """Call work(jobs, scratch) on a share of each of `all_jobs` in each thread."""
 
-        def run_share(index: int, _: int) -> list[T]:
-            return self._run(work, [jobs.share(index, n_threads) for jobs in all_jobs])
+        def run(index: int, _: int, scratch: NDArray[Any]) -> list[T]:
+            mine = all_jobs if n_threads == 1 else [jobs.share(index, n_threads) for jobs in all_jobs]
+            return [work(jobs, scratch) for jobs in mine]
 
-        return [result for share in _workers.share(run_share, n_threads, n_threads) for result in share]
+        return [result for share in self.share(run, n_threads, n_threads) for result in share]
 
-    def _run(self, work: Callable[[Jobs, NDArray[Any]], T], all_jobs: list[Jobs]) -> list[T]:
-        scratch = self._scratch.take(self._new_scratch)
-        try:
-            return [work(jobs, scratch) for jobs in all_jobs]
-        finally:
-            self._scratch.give_back(scratch)
+    def share(self, work: Callable[[int, int, NDArray[Any]], T], n_jobs: int, n_threads: int) -> list[T]:
+        """Call work(start, stop, scratch) on even shares of range(n_jobs)."""
+
+        def run(start: int, stop: int) -> T:
+            scratch = self._scratch.take(self._new_scratch)
+            try:
+                return work(start, stop, scratch)
+            finally:
+                self._scratch.give_back(scratch)
+
+        return _workers.share(run, n_jobs, n_threads)

@@ -1,28 +1,33 @@
 """An OFDM receiver for channels that move within a symbol."""
 
+import copy
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks, _workers
+from fastchan._buffers import Buffers
 from fastchan.channel.profile import Profile, resolve_doppler
 from fastchan.estimate.bem import BemFit, PilotStage, checked_options
 from fastchan.estimate.conditions import Conditions, estimate_conditions, symbols_needed
 from fastchan.estimate.prior import check_setup
 from fastchan.modem.constellation import Constellation
 from fastchan.modem.ofdm import OfdmFrame
-from fastchan.receivers.passes import REFIT_FUTURE, Flight, Passes, max_energy
-from fastchan.receivers.result import ReceiverResult
-from fastchan.receivers.stream import Backlog, Level
+from fastchan.modem.schedule import Tally
+from fastchan.receivers.passes import REFIT_FUTURE, Flight, Passes
+from fastchan.receivers.result import ReceiverResult, new_room
+from fastchan.receivers.stream import Intake, Level, energy
 
 MAX_PASSES = 16
 MAX_ANTENNAS = 64
 #: Keeps an estimated power within the range that `signal_power` may have.
 _LEAST_PEAK = 1e-24
+#: Up to this energy of the scaled samples in a call, nothing overflows.
+_MAX_ENERGY = {"F": 1e19, "D": 1e100}
 
 
 class OfdmResult(ReceiverResult):
@@ -45,12 +50,11 @@ def _taps(make_fit: Callable[[], BemFit]) -> NDArray[Any]:
 class _Design(NamedTuple):
     conditions: Conditions
     passes: Passes
-    energies: list[float]  # of each kind of symbol, at the stated levels
+    energies: Tally  # of the symbols, at the stated levels
     is_guess: bool = False  # the conditions were to be estimated, but there was only silence
 
 
 class _State(NamedTuple):
-    backlog: Backlog
     design: _Design | None  # None while the conditions are still to be estimated
     flight: Flight | None = None
     level: Level = Level()
@@ -134,13 +138,13 @@ class BemReceiver:
             self._doppler = resolve_doppler(profile, doppler, frame.sample_rate)
         _checks.levels(0 if noise_var is None else noise_var, signal_power)
         self._levels = (None, None) if noise_var is None else (float(noise_var), float(signal_power))
-        backlog = Backlog(
+        self._intake = Intake(
             _checks.integer("start_symbol", start_symbol), _checks.integer("timing_offset", timing_offset)
         )
         design = None
         if self._doppler is not None and noise_var is not None:
             design = self._designed(Conditions(self._doppler, float(noise_var), float(signal_power)))
-        self._state = self._start = _State(backlog, design)
+        self._state = self._start = _State(design)
 
     def _designed(self, conditions: Conditions) -> _Design:
         noise_var, scale = _checks.levels(conditions.noise_var, conditions.signal_power)
@@ -160,8 +164,8 @@ class BemReceiver:
         )
         n_rx, trims_basis = math.prod(self._antenna_axis), self._n_basis is None
         passes = Passes(stage, scale, self._constellation, self._n_passes, n_rx, refit_future, trims_basis)
-        energies = stage.prior.loads[stage.schedule.rows].sum(axis=1) + noise_var * self._frame.n_fft
-        return _Design(conditions, passes, energies.tolist())
+        energies = stage.prior.loads.sum(axis=1) + noise_var * self._frame.n_fft
+        return _Design(conditions, passes, Tally(energies))
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -192,65 +196,92 @@ class BemReceiver:
     def signal_power(self) -> float | None:
         return None if self._state.design is None else self._state.design.conditions.signal_power
 
-    def __call__(self, samples: ArrayLike, *, workers: int | None = None) -> OfdmResult:
-        """Take the next `samples` (..., n_samples), and return the symbols that are ready."""
-        chunk, axis = _checks.complex_array("samples", samples, self._dtype), self._antenna_axis
-        if axis and chunk.shape[-2:-1] != axis:
-            raise ValueError(f"samples must be (..., n_rx, n_samples) with n_rx={axis[0]}, not {chunk.shape}")
-        self._state, result = self._step(chunk, ends=False, n_threads=_workers.count(workers))
-        return result
+    @_workers.exclusive
+    def new_result(self, capacity: int, batch: int | tuple[int, ...] = ()) -> OfdmResult:
+        """A result for `out=`, for calls on up to `capacity` samples of links with the axes `batch`.
 
-    def flush(self) -> OfdmResult:
+        Before a stream starts, this also designs, allocates and compiles all that its calls need.
+        """
+        room, frame = new_room(capacity, batch, self._antenna_axis, self._dtype), self._frame
+        links, design = room.axes[: len(room.axes) - len(self._antenna_axis)], self._state.design
+        n_symbols = room.capacity // (frame.n_fft + int(frame.n_cp.min())) + 1 + (self.latency or 0)
+        self._intake.reserve(room.axes, 2 * frame.n_fft, room.capacity, self._dtype)
+        if design is not None:
+            design.passes.outputs(room.buffers, math.prod(links), n_symbols, 0)
+            if self._state.flight is None:
+                design.passes.rehearse(self._intake.next_symbol, math.prod(room.axes), room.capacity)
+        n_cells = math.prod(links) * n_symbols * int(frame.n_data.max())
+        return self._nothing(links, self._intake.next_symbol)._make_reusable(room, n_cells)
+
+    @_workers.exclusive
+    def __call__(
+        self, samples: ArrayLike, *, workers: int | None = None, out: OfdmResult | None = None
+    ) -> OfdmResult:
+        """Take the next `samples` (..., n_samples), and return the symbols that are ready.
+
+        `out`, from `new_result`, is filled and returned in place of a new result.
+        """
+        # In a running stream, the test of the samples' energy finds NaN and Inf too, in the same pass.
+        is_running = self._state.design is not None and not self._intake.to_skip
+        is_ready = is_running and isinstance(samples, np.ndarray) and samples.dtype == self._dtype
+        chunk = _checks.complex_array("samples", samples, self._dtype, finite=not is_ready)
+        if (axis := self._antenna_axis) and chunk.shape[-2:-1] != axis:
+            raise ValueError(f"samples must be (..., n_rx, n_samples) with n_rx={axis[0]}, not {chunk.shape}")
+        return self._step(chunk, False, _workers.count(workers), OfdmResult._memory(out, chunk))._into(out)
+
+    @_workers.exclusive
+    def flush(self, *, out: OfdmResult | None = None) -> OfdmResult:
         """End the stream, and return the symbols held back. A partial symbol is dropped.
 
         The next call starts a new stream, as after `reset()`.
         """
-        held = self._state.backlog.held
+        held = self._intake.held
         nothing = np.empty((*(self._antenna_axis if held is None else held.shape[:-1]), 0), self._dtype)
-        _, result = self._step(nothing, ends=True, n_threads=1)
+        result = self._step(_checks.read_only(nothing), True, 1, OfdmResult._memory(out, nothing, ends=True))
         self.reset()
-        return result
+        return result._into(out)
 
+    @_workers.exclusive
     def reset(self) -> None:
         """Start again, at `timing_offset` and `start_symbol`. What was estimated is forgotten."""
         self._state = self._start
+        self._intake.reset()
 
-    def _step(self, chunk: NDArray[Any], ends: bool, n_threads: int) -> tuple[_State, OfdmResult]:
-        backlog, design, flight, level = self._state
-        values, axes, first = backlog.joined(chunk), chunk.shape[:-1], backlog.next_symbol
+    def __copy__(self) -> Self:
+        return copy.deepcopy(self)  # two streams must not share their buffers
+
+    def _step(self, chunk: NDArray[Any], ends: bool, n_threads: int, memory: Buffers) -> OfdmResult:
+        (design, flight, level), intake = self._state, self._intake
+        values, axes, first = intake.joined(chunk), chunk.shape[:-1], intake.next_symbol
         streams = values.reshape(math.prod(axes), values.shape[-1])
         batch = axes[: len(axes) - len(self._antenna_axis)]
         design = design or self._acquired(streams, first, ends)
         if design is None:
-            return _State(backlog.advanced(chunk, 0, values), None), self._nothing(batch, first)
+            intake.advance(chunk, values, 0, 0)
+            return self._nothing(batch, first)
 
-        passes = design.passes
-        plan = passes.stage.schedule.plan(streams.shape, first)
-        first_out = first if flight is None else flight.done[-1]
-        flight, out = passes(flight, streams, first, plan, ends, n_threads)
-        if not out.energy < max_energy(self._dtype):
+        passes, first_out = design.passes, first if flight is None else flight.done[-1]
+        if not energy(values, passes.scale) < _MAX_ENERGY[self._dtype.char]:
+            _checks.complex_array("samples", chunk)
             raise ValueError(f"samples are too large for {self._dtype}; set signal_power to their scale")
+        flight, out = passes(flight, streams, first, ends, n_threads, memory)
         if design.is_guess and out.energy:
             design = design._replace(is_guess=False)
             _checks.warn(
                 f"the stream's first {symbols_needed(self._frame)} symbols were silent, so what was left out "
                 "of doppler and noise_var is a guess; state both, or skip the silence with timing_offset"
             )
-        expected = sum(len(jobs.starts) * design.energies[jobs.kind] for jobs in plan.jobs)
-        fades = design.conditions.doppler * plan.n_samples / self._frame.sample_rate
+        n_samples = passes.stage.schedule.n_samples(first, out.n_taken)
+        expected = len(streams) * design.energies(first, out.n_taken)
+        fades = design.conditions.doppler * n_samples / self._frame.sample_rate
         level = level.added(out.energy, expected, passes.stage.prior.diversity, fades)
-        backlog = backlog.advanced(chunk, plan.n_symbols, values[..., plan.n_samples :])
+        intake.advance(chunk, values, out.n_taken, n_samples)
+        self._state = _State(design, flight, level)
 
-        shape = (*batch, out.symbols.shape[-1])
-        fields = (
-            out.symbols.reshape(shape),
-            out.variances.reshape(shape),
-            first_out,
-            out.n_symbols,
-            self._constellation,
-        )
-        make_fit = partial(out.to_fit, out.coefficients.reshape(axes + out.coefficients.shape[1:]))
-        return _State(backlog, design, flight, level), OfdmResult(*fields, make_fit=make_fit)
+        shape, terms = (*batch, out.symbols.shape[-1]), out.coefficients.shape[1:]
+        fields = (out.symbols.reshape(shape), out.variances.reshape(shape), first_out, terms[0])
+        make_fit = partial(passes.fit, out.coefficients.reshape(axes + terms))
+        return OfdmResult(*fields, self._constellation, make_fit=make_fit)
 
     def _acquired(self, streams: NDArray[Any], first: int, ends: bool) -> _Design | None:
         """The design for the conditions of the stream's first symbols, once they are all there."""

@@ -5,6 +5,9 @@ neighbouring symbols. So each pass runs a fixed number of symbols behind the one
 result depends only on its place in the stream, not on how the stream was cut into calls.
 """
 
+from __future__ import annotations  # or those of nested functions would be evaluated at every call
+
+import itertools
 import math
 from collections.abc import Callable
 from functools import partial
@@ -14,11 +17,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastchan import _checks
+from fastchan._buffers import Buffers
 from fastchan.estimate.bem import BemFit, PilotStage
 from fastchan.estimate.sliding import RefitSmoother, Tape
+from fastchan.kernels.bookkeeping import keep_slots, pick_cells
 from fastchan.kernels.detect import detect_ofdm, detect_scratch
 from fastchan.modem.constellation import Constellation
-from fastchan.modem.schedule import Jobs, Plan, Runner
+from fastchan.modem.schedule import Jobs, Runner, sorted_slots
 from fastchan.receivers.detector import detector_tables, pass_options
 from fastchan.receivers.fused import FusedPass
 
@@ -31,18 +36,18 @@ REFIT_PAST, REFIT_FUTURE = 10, 4
 class Output(NamedTuple):
     """What a call completed. The arrays' first axis counts links."""
 
-    n_symbols: int
+    n_taken: int  # the symbols that went in
+    energy: float  # of those, scaled
     symbols: NDArray[Any]
     variances: NDArray[Any]
     coefficients: NDArray[Any]  # (n_links * n_rx, n_symbols, n_basis, n)
-    to_fit: Callable[[NDArray[Any]], BemFit]
-    energy: float  # of the scaled samples that went in
 
 
 class Flight(NamedTuple):
     """The symbols that are between the passes. A call makes a new one and leaves the old as it was."""
 
     origin: int  # the stream's first symbol
+    bank: int  # which of three sets of buffers holds the tapes
     done: tuple[int, ...]  # for each pass, its next symbol
     sources: Tape  # of the pilot filter
     bodies: Tape
@@ -64,7 +69,7 @@ class Passes:
         refit_future: int,
         trims_basis: bool,
     ) -> None:
-        self.stage, self._scale, self._n_passes, self._n_rx = stage, scale, n_passes, n_rx
+        self.stage, self.scale, self._n_passes, self._n_rx = stage, scale, n_passes, n_rx
         prior, is_windowed = stage.prior, stage.filter.past > 0
         interference = float(prior.leakage.sum())
         # The iterations that the worst symbols need grow with the interference.
@@ -79,7 +84,11 @@ class Passes:
         self.n_basis = self._fused.shape[0] if self._fused and self._is_single else n_basis
         self._refit_future = refit_future if is_windowed else 0
         self.latency = stage.filter.future + (n_passes - 1) * self._refit_future
-        if self._is_single:
+        #: Makes a `BemFit` of an output's coefficients.
+        self.fit: Callable[[NDArray[Any]], BemFit] = partial(stage.fit, scale=scale)
+        self._terms = (n_basis, len(prior.delay_powers))
+        if self._fused and self._is_single:
+            self.fit, self._terms = partial(self._fused.fit, scale=scale), self._fused.shape
             return
 
         self._smoother = RefitSmoother(
@@ -89,67 +98,91 @@ class Passes:
         # (1 + sqrt(n / m))^2 times its mean, and whole steps diverge. A window of symbols averages that out.
         damping = 1 if is_windowed else 1 + 3 * self._smoother.n_unknowns / len(prior.bins)
         self._tables = detector_tables(stage, constellation, damping)
-        self._is_data = prior.frame.data_mask[:, prior.bins]
+        self._cells = np.flatnonzero(prior.frame.data_mask[:, prior.bins]) % len(prior.bins)
+        self._one_kind = np.zeros(prior.frame.period, np.int64)
         self._runner = Runner(detect_scratch(self._tables, n_rx), stage.dtype)
         spacing = float(np.diff(self._tables.levels)[0])
         self._options = pass_options(stage, n_passes, n_iterations, spacing, is_fused=self._fused is not None)
         self._settled = 0.01 * spacing**2
+        # A call keeps the bank that it started from, and alternates between the other two.
+        self._banks, self._work, self._step = [Buffers() for _ in range(3)], Buffers(), 0
 
     def __call__(
-        self, flight: Flight | None, values: NDArray[Any], first: int, plan: Plan, ends: bool, n_threads: int
+        self,
+        flight: Flight | None,
+        values: NDArray[Any],
+        first: int,
+        ends: bool,
+        n_threads: int,
+        memory: Buffers,
     ) -> tuple[Flight | None, Output]:
         """Take the whole symbols of `values` (n_links * n_rx, n_samples), from symbol number `first` on."""
-        if self._is_single:
-            return None, self._single_pass(values, plan, n_threads)
-        stage, frame = self.stage, self.stage.prior.frame
-        flight = flight or self._take_off(first, len(values))
-        start, stop, n_links = flight.done[-1], first + plan.n_symbols, len(values) // self._n_rx
-        n_out = (stop if ends else max(stop - self.latency, start)) - start
-        rows = frame._rows(n_out, start)
-        places = np.append(0, np.cumsum(frame.n_data[rows]))
-        symbols = np.empty((n_links, places[-1]), stage.dtype)
-        variances = np.empty(symbols.shape, symbols.real.dtype)
-        coefficients = np.empty((len(values), n_out, *flight.coefficients.array.shape[2:]), stage.dtype)
+        stage, schedule, n_links = self.stage, self.stage.schedule, len(values) // self._n_rx
+        if self._fused and self._is_single:
+            plan = schedule.next_plan(values.shape, first)
+            symbols, variances, coefficients = self.outputs(memory, n_links, plan.n_symbols, plan.n_data)
+            energy = self._fused(values, self.scale, plan.jobs, n_threads, (coefficients, symbols, variances))
+            return None, Output(plan.n_symbols, energy, symbols, variances, coefficients)
 
-        energy, step = 0.0, max(_SLICE // max(n_links, 1), 16)
-        for number in range(first, stop, step) if plan.n_symbols else [stop] * ends:
-            count, before = min(step, stop - number), flight.done[-1]
-            bodies = stage.bodies(values, number, count)
-            values = values[:, np.sum(frame.n_cp[frame._rows(count, number)]) + count * frame.n_fft :]
-            energy += _rescale(bodies, self._scale)
-            if not energy < max_energy(stage.dtype):
-                break
-            flight = self._advance(flight, bodies, ends and number + count == stop, n_threads)
-            done = slice(before - start, flight.done[-1] - start)
-            mask = self._is_data[rows[done]]
-            cells, part = np.flatnonzero(mask), slice(places[done.start], places[done.stop])
-            for tape, out in ((flight.symbols, symbols), (flight.variances, variances)):
-                grids = tape.between(before, flight.done[-1]).swapaxes(0, 1).reshape(n_links, mask.size)
-                grids.take(cells, axis=1, out=out[:, part], mode="clip")
-            coefficients[:, done] = flight.coefficients.between(before, flight.done[-1]).swapaxes(0, 1)
-        to_fit = partial(stage.fit, scale=self._scale)
+        frame, flight = stage.prior.frame, flight or self._take_off(first, len(values))
+        start, stop = flight.done[-1], first + frame._symbols_in(values.shape[-1], first % frame.period)
+        n_out = (stop if ends else max(stop - self.latency, start)) - start
+        symbols, variances, coefficients = self.outputs(memory, n_links, n_out, schedule.n_data(start, n_out))
+        energy, banks = 0.0, itertools.cycle(bank for bank in range(3) if bank != flight.bank)
+        for number in range(first, stop, self._step) if stop > first else [stop] * ends:
+            end, before = min(number + self._step, stop), flight.done[-1]
+            old, flight = flight, self._moved(flight, end, ends and end == stop, next(banks))
+            sample, bodies = schedule.n_samples(first, number - first), flight.bodies.between(number, end)
+            energy += stage.cut(values, sample, number, self.scale, bodies)
+            self._advance(old, flight, n_threads)
+            done = flight.done[-1]
+            grids, spreads = flight.symbols.between(before, done), flight.variances.between(before, done)
+            where = before % frame.period, schedule.n_data(start, before - start)
+            pick_cells(grids, spreads, self._cells, frame._data_edges, *where, symbols, variances)
+            coefficients[:, before - start : done - start] = flight.coefficients.between(
+                before, done
+            ).swapaxes(0, 1)
         # An empty chunk doesn't fix the batch axes, so nothing is kept before the first symbol.
         kept = flight if stop > flight.origin else None
-        return kept, Output(n_out, symbols, variances, coefficients, to_fit, energy)
+        return kept, Output(stop - first, energy, symbols, variances, coefficients)
 
-    def _single_pass(self, values: NDArray[Any], plan: Plan, n_threads: int) -> Output:
-        assert self._fused is not None
-        coefficients = np.empty((len(values), plan.n_symbols, *self._fused.shape), values.dtype)
-        symbols = np.empty((len(values), plan.n_data), values.dtype)
-        variances = np.empty(symbols.shape, self._fused.basis.dtype)
-        energy = self._fused(values, self._scale, plan.jobs, n_threads, (coefficients, symbols, variances))
-        to_fit = partial(self._fused.fit, scale=self._scale)
-        return Output(plan.n_symbols, symbols, variances, coefficients, to_fit, energy)
+    def outputs(
+        self, memory: Buffers, n_links: int, n_symbols: int, n_cells: int
+    ) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+        """The arrays of an `Output`."""
+        dtype = self.stage.dtype
+        return (
+            memory.take("symbols", (n_links, n_cells), dtype),
+            memory.take("error_var", (n_links, n_cells), self.stage.basis.dtype),
+            memory.take("coefficients", (n_links * self._n_rx, n_symbols, *self._terms), dtype),
+        )
+
+    def rehearse(self, first: int, n_streams: int, capacity: int) -> None:
+        """Run on silence, so that a stream from symbol `first` on finds everything ready."""
+        stage, frame = self.stage, self.stage.prior.frame
+        stage.schedule.next_plan((n_streams, capacity + 2 * stage.schedule.n_samples(0, 1) + frame.n_fft), 0)
+        n_symbols = (
+            1 if self._is_single else stage.filter.past + REFIT_PAST + self.latency + stage.prior.cycle
+        )
+        flight = None
+        for number in range(first, first + n_symbols, 16):
+            silence = np.zeros((n_streams, stage.schedule.n_samples(number, 16)), stage.dtype)
+            flight, _ = self(flight, _checks.read_only(silence), number, False, 1, Buffers())
 
     def _take_off(self, origin: int, n_streams: int) -> Flight:
         prior, dtype, n_links = self.stage.prior, self.stage.dtype, n_streams // self._n_rx
 
+        if self._step != (step := max(_SLICE // max(n_links, 1), 16)):
+            n_rows = step + self.latency + max(self.stage.filter.past, self._smoother.past)
+            self._banks, self._work, self._step = [Buffers(n_rows) for _ in range(3)], Buffers(n_rows), step
+
         def empty(*shape: int, is_real: bool = False) -> Tape:
             return Tape(origin, np.empty((0, *shape), _checks.real_dtype(dtype) if is_real else dtype))
 
-        terms = empty(n_streams, len(prior.time_powers), len(prior.delay_powers))
+        terms = empty(n_streams, *self._terms)
         return Flight(
             origin,
+            bank=-1,
             done=(origin,) * self._n_passes,
             sources=empty(n_streams, self.stage.filter.source_size),
             bodies=empty(n_streams, prior.frame.n_fft),
@@ -160,91 +193,88 @@ class Passes:
             refits=(terms,) * (self._n_passes - 1),
         )
 
-    def _advance(self, old: Flight, bodies: NDArray[Any], ends: bool, n_threads: int) -> Flight:
-        """Add symbols, and run each pass as far as it can go."""
-        pilots, first, noise_var = self.stage.filter, old.bodies.end, self.stage.prior.noise_var
-        end, kept = first + len(bodies), old.done[-1] - self._smoother.past
+    def _moved(self, old: Flight, end: int, ends: bool, bank: int) -> Flight:
+        """With room for the symbols before `end`, and each pass's goal."""
+        pilots, buffers, kept = self.stage.filter, self._banks[bank], old.done[-1] - self._smoother.past
         lags = [pilots.future + index * self._refit_future for index in range(self._n_passes)]
-        new = Flight(
+        return Flight(
             old.origin,
+            bank,
             tuple(end if ends else max(end - lag, done) for lag, done in zip(lags, old.done, strict=True)),
-            old.sources.moved(old.done[0] - pilots.past, end),
-            old.bodies.moved(kept, end),
-            old.coefficients.moved(kept, end),
-            old.symbols.moved(kept, end),
-            old.variances.moved(kept, end),
-            old.changes.moved(kept, end),
-            tuple(tape.moved(kept, end) for tape in old.refits),
+            old.sources.moved(old.done[0] - pilots.past, end, buffers, "sources"),
+            old.bodies.moved(old.done[-1], end, buffers, "bodies"),
+            old.coefficients.moved(old.done[-1], end, buffers, "coefficients"),
+            old.symbols.moved(old.done[-1], end, buffers, "symbols"),
+            old.variances.moved(old.done[-1], end, buffers, "variances"),
+            old.changes.moved(old.done[-1], end, buffers, "changes"),
+            tuple(tape.moved(kept, end, buffers, f"refits {i}") for i, tape in enumerate(old.refits)),
         )
-        new.bodies.between(first, end)[...] = bodies
-        pilots.measure(bodies, first, new.sources.between(first, end))
+
+    def _advance(self, old: Flight, new: Flight, n_threads: int) -> None:
+        """Run each pass from its place in `old` to its goal in `new`."""
+        pilots, first, end, work = self.stage.filter, old.bodies.end, new.bodies.end, self._work
+        pilots.measure(new.bodies.between(first, end), first, new.sources.between(first, end), work)
         for index, (start, stop) in enumerate(zip(old.done, new.done, strict=True)):
-            if start == stop:
+            if start == stop or not new.changes.array.size:
                 continue
             coefficients = new.coefficients.between(start, stop)
             if index == 0:
-                errors = pilots.estimate(new.sources, new.origin, start, coefficients)
+                errors = pilots.estimate(new.sources, new.origin, start, coefficients, work)
             else:
                 known = new.refits[index - 1]
                 known = Tape(known.first, known.between(known.first, new.done[index - 1]))
-                errors = self._smoother.apply(known, new.origin, start, coefficients)
-            self._detect(new, index, start, stop, noise_var + errors, n_threads)
-        return new
+                errors = self._smoother.apply(known, new.origin, start, coefficients, work)
+            errors += self.stage.prior.noise_var
+            self._detect(new, index, start, stop, errors, n_threads)
 
     def _detect(
-        self, flight: Flight, index: int, start: int, stop: int, noise: NDArray[Any], n_threads: int
+        self, flight: Flight, index: int, start: int, stop: int, noise_vars: NDArray[Any], n_threads: int
     ) -> None:
         options, n_rx = self._options[index], self._n_rx
-        n_links = flight.changes.array.shape[1]
-        n_slots = (stop - start) * n_links
+        n_symbols, n_links = stop - start, flight.changes.array.shape[1]
 
         def by_slot(tape: Tape, *axes: int) -> NDArray[Any]:
-            return tape.between(start, stop).reshape(n_slots, *axes, *tape.array.shape[2:])
+            return tape.between(start, stop).reshape(n_symbols * n_links, *axes, *tape.array.shape[2:])
 
         samples, coefficients = by_slot(flight.bodies, n_rx), by_slot(flight.coefficients, n_rx)
         symbols, variances, changes = map(by_slot, (flight.symbols, flight.variances, flight.changes))
         refitted = by_slot(flight.refits[index], n_rx) if options.refits else coefficients
-        slots, rows = np.arange(n_slots), self.stage.prior.frame._rows(stop - start, start).repeat(n_links)
         if not options.equalizes:
-            self._solve_exactly(samples, rows, symbols, variances, n_threads)
+            self._solve_exactly(samples, start, n_symbols, n_links, symbols, variances, n_threads)
+        noise = self._work.take("noise", (n_symbols, n_links), changes.dtype)
+        noise[...] = noise_vars[:, None]
+        table = sorted_slots(self._one_kind, 1, start, n_symbols, n_links, self._work)[0].table
+        n_slots = table.shape[1]
         if index > 1:  # a symbol whose decisions the last pass only confirmed is finished
-            slots = slots[changes > self._settled]
+            n_slots = keep_slots(changes, self._settled, table)
             if options.refits:
                 refitted[...] = by_slot(flight.refits[index - 1], n_rx)
-        noise = noise.astype(changes.dtype).repeat(n_links)
 
-        def work(jobs: Jobs, scratch: NDArray[Any]) -> None:
-            inputs = (samples, coefficients, noise, jobs.starts, jobs.numbers, self._tables, options, scratch)
-            detect_ofdm(*inputs, symbols, variances, refitted, changes)
+        def work(low: int, high: int, scratch: NDArray[Any]) -> None:
+            inputs = (samples, coefficients, noise.reshape(-1), table[0, low:high], table[1, low:high])
+            detect_ofdm(*inputs, self._tables, options, scratch, symbols, variances, refitted, changes)
 
-        self._runner(work, [Jobs(0, slots, rows[slots], slots)], n_threads)
+        self._runner.share(work, n_slots, n_threads)
 
     def _solve_exactly(
         self,
         samples: NDArray[Any],
-        rows: NDArray[Any],
+        first: int,
+        n_symbols: int,
+        n_links: int,
         symbols: NDArray[Any],
         variances: NDArray[Any],
         n_threads: int,
     ) -> None:
         assert self._fused is not None
-        kinds, jobs = self.stage.schedule.kinds[rows], []
-        for kind in set(kinds.tolist()):
-            slots = np.flatnonzero(kinds == kind)
-            jobs.append(Jobs(kind, slots * samples.shape[-1], slots, slots * symbols.shape[-1]))
-        taps = np.empty((len(rows), *self._fused.shape), samples.dtype)
+        schedule, work, jobs, n_listed = self.stage.schedule, self._work, [], 0
+        starts, places = work.take("runs", (n_symbols, n_links, 2), np.int64).reshape(2, -1)
+        for kind, (slots, _) in sorted_slots(
+            schedule.kinds, len(schedule.rows), first, n_symbols, n_links, work
+        ):
+            part, n_listed = slice(n_listed, n_listed + len(slots)), n_listed + len(slots)
+            np.multiply(slots, samples.shape[-1], out=starts[part])
+            np.multiply(slots, symbols.shape[-1], out=places[part])
+            jobs.append(Jobs(kind, starts[part], slots, places[part]))
+        taps = work.take("taps", (n_symbols, n_links, *self._fused.shape), samples.dtype)
         self._fused(_checks.read_only(samples), 1.0, jobs, n_threads, (taps, symbols, variances))
-
-
-def max_energy(dtype: np.dtype[Any]) -> float:
-    """Up to this energy of the scaled samples in a call, nothing overflows."""
-    return 1e19 if dtype == np.complex64 else 1e100
-
-
-def _rescale(bodies: NDArray[Any], scale: float) -> float:
-    """Scale in place, and return the energy."""
-    floats = bodies.reshape(-1).view(bodies.real.dtype)
-    with np.errstate(over="ignore"):
-        if scale != 1:
-            floats *= scale
-        return float(np.einsum("i,i", floats, floats))

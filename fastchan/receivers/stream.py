@@ -95,7 +95,7 @@ class Intake:
 
 
 def energy(samples: NDArray[Any], scale: float) -> float:
-    """Of contiguous samples times `scale`; not finite if they aren't. At ordinary scales it allocates nothing."""
+    """Of contiguous samples times `scale`; Inf if any isn't finite. Only extreme scales allocate."""
     plain = _checks.energy(samples)
     if 1e-20 < plain < 1e30 or (plain <= 1e-20 and scale < 1e6):
         return plain * scale * scale

@@ -13,6 +13,7 @@ def filter_jointly(
     offsets: NDArray[np.int64],
     lengths: NDArray[np.int64],
     weights: NDArray[Any],
+    scratch: NDArray[Any],
     out: NDArray[Any],
 ) -> None:
     for i in range(0, len(out), step):

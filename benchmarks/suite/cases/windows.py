@@ -2,7 +2,7 @@ from typing import Any
 
 import numpy as np
 
-from fastchan.kernels.windows import filter_by_mode, filter_jointly
+from fastchan.kernels.windows import filter_by_mode, filter_jointly, joint_scratch
 
 from ._case import Case, gaussian
 
@@ -18,6 +18,7 @@ def _jointly(
         "offsets": 2 * np.arange(n_sources) - n_sources,
         "lengths": lengths,
         "weights": gaussian(rng, (2 * size + 1, lengths.sum()), dtype),
+        "scratch": np.full(joint_scratch(lengths.sum()), np.nan, dtype),
         "out": np.zeros((n, n_streams, 2 * size + 1), dtype),
     }
 

@@ -12,7 +12,7 @@ from fastchan.kernels.target import CHECK_BOUNDS, VECTOR_BYTES
 
 @intrinsic
 def on_stack(_: Any, like: Any, n_vectors: Any) -> Any:
-    """A pointer of `like`'s type to room for a literal number of complex vectors, until the caller returns."""
+    """A pointer of `like`'s type to a literal number of complex vectors, until the caller returns."""
     if not isinstance(n_vectors, types.IntegerLiteral):
         return None
     n_bytes = 2 * VECTOR_BYTES * n_vectors.literal_value

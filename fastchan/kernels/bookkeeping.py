@@ -1,0 +1,164 @@
+"""Listing and moving the symbols of a repeating OFDM pattern, with no temporary arrays.
+
+`row` is the first symbol's place in the pattern. A slot is symbol * n_links + link.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastchan.kernels.jit import kernel
+from fastchan.kernels.simd import as_floats, load_part, mul_add, pointer, splat, store_part, total, width
+
+Integers = NDArray[np.int64]
+
+
+@kernel(inner=True)
+def _find_ends(kinds: Integers, row: int, n_symbols: int, n_links: int, ends: Integers) -> None:
+    """The first half of a counting sort: ends[k] is where kind k starts, and moves on as it is filled."""
+    if not 0 <= row < len(kinds) or min(n_symbols, n_links) < 0:
+        raise ValueError("the symbols lie outside the pattern")
+    for k in range(len(ends)):
+        ends[k] = 0
+    for i in range(min(n_symbols, len(kinds))):
+        kind = kinds[(row + i) % len(kinds)]
+        if not 0 <= kind < len(ends):
+            raise ValueError("a kind has no place in ends")
+        ends[kind] += n_links * ((n_symbols - i + len(kinds) - 1) // len(kinds))
+    start = 0
+    for k in range(len(ends)):
+        start, ends[k] = start + ends[k], start
+
+
+@kernel
+def list_jobs(
+    pattern: Integers,
+    row: int,
+    n_symbols: int,
+    n_links: int,
+    link_stride: int,
+    jobs: Integers,
+    ends: Integers,
+) -> None:
+    """For each symbol of each link, sorted by kind: its first sample, its number and its first data cell.
+
+    The rows of `pattern` are each symbol's kind, prefix, whole length and number of data cells. `jobs` is
+    (3, n_symbols * n_links), and kind k ends at column ends[k].
+    """
+    if len(pattern) != 4 or jobs.shape != (3, n_symbols * n_links):
+        raise ValueError("pattern and jobs disagree")
+    period, n_cells = pattern.shape[1], 0
+    _find_ends(pattern[0], row, n_symbols, n_links, ends)
+    for i in range(n_symbols):
+        n_cells += pattern[3, (row + i) % period]
+    for link in range(n_links):
+        at, sample, cell = row, link * link_stride, link * n_cells
+        for i in range(n_symbols):
+            j = ends[pattern[0, at]]
+            ends[pattern[0, at]] = j + 1
+            jobs[0, j], jobs[1, j], jobs[2, j] = sample + pattern[1, at], link * n_symbols + i, cell
+            sample, cell, at = (
+                sample + pattern[2, at],
+                cell + pattern[3, at],
+                at + 1 if at + 1 < period else 0,
+            )
+
+
+@kernel
+def list_slots(
+    kinds: Integers, row: int, n_symbols: int, n_links: int, slots: Integers, ends: Integers
+) -> None:
+    """All slots, sorted by the kind of their symbol, above their rows in the pattern.
+
+    `slots` is (2, n_symbols * n_links), and kind k ends at column ends[k].
+    """
+    if slots.shape != (2, n_symbols * n_links):
+        raise ValueError("slots has the wrong shape")
+    _find_ends(kinds, row, n_symbols, n_links, ends)
+    for i in range(n_symbols):
+        at = (row + i) % len(kinds)
+        for link in range(n_links):
+            j = ends[kinds[at]]
+            ends[kinds[at]] = j + 1
+            slots[0, j], slots[1, j] = i * n_links + link, at
+
+
+@kernel
+def keep_slots(scores: NDArray[Any], threshold: float, slots: Integers) -> int:
+    """Move the columns of `slots` whose slot scores above `threshold` to the front, and count them."""
+    if len(slots) != 2:
+        raise ValueError("slots has the wrong shape")
+    n_kept = 0
+    for j in range(slots.shape[1]):
+        if not 0 <= slots[0, j] < len(scores):
+            raise ValueError("a slot has no score")
+        if scores[slots[0, j]] > threshold:
+            slots[0, n_kept], slots[1, n_kept] = slots[0, j], slots[1, j]
+            n_kept += 1
+    return n_kept
+
+
+@kernel
+def cut_symbols(
+    samples: NDArray[Any], first: int, prefixes: Integers, row: int, scale: float, bodies: NDArray[Any]
+) -> float:
+    """Fill `bodies` (n_symbols, n_links, n_fft) with `scale` times the samples after each prefix.
+
+    In `samples` (n_links, n_samples) the first prefix starts at `first`. Returns the bodies' energy.
+    """
+    (n_symbols, n_links, n_fft), lanes, energy = bodies.shape, width(samples), 0.0
+    if len(samples) != n_links or not 0 <= row < len(prefixes):
+        raise ValueError("samples, prefixes and bodies disagree")
+    source, target = as_floats(pointer(samples)), as_floats(pointer(bodies))
+    gain, start = splat(source, scale), first
+    for i in range(n_symbols):
+        start += prefixes[(row + i) % len(prefixes)]
+        if not 0 <= start <= samples.shape[1] - n_fft:
+            raise ValueError("a symbol lies outside samples")
+        for link in range(n_links):
+            body, squares = source + 2 * (link * samples.shape[1] + start), splat(source, 0)
+            for n in range(0, 2 * n_fft, lanes):
+                values = gain * load_part(body, n, 2 * n_fft - n)
+                store_part(target, n, values, 2 * n_fft - n)
+                squares = mul_add(values, values, squares)
+            target, energy = target + 2 * n_fft, energy + total(squares)
+        start += n_fft
+    return energy
+
+
+@kernel
+def pick_cells(
+    grids: NDArray[Any],
+    spreads: NDArray[Any],
+    cells: Integers,
+    edges: Integers,
+    row: int,
+    first: int,
+    symbols: NDArray[Any],
+    variances: NDArray[Any],
+) -> None:
+    """Copy the data cells of `grids` and `spreads` (n_symbols, n_links, n_bins) to `symbols` and `variances`.
+
+    Those are (n_links, n), and are filled from `first` on. Row r of the pattern has the data cells
+    cells[edges[r] : edges[r + 1]].
+    """
+    (n_symbols, n_links, n_bins), period = grids.shape, len(edges) - 1
+    if spreads.shape != grids.shape or variances.shape != symbols.shape or len(symbols) != n_links:
+        raise ValueError("the grids and the outputs disagree")
+    if not 0 <= row < period or n_bins < 1:
+        raise ValueError("the symbols lie outside the pattern")
+    for i in range(n_symbols):
+        low, high = edges[(row + i) % period], edges[(row + i) % period + 1]
+        if not 0 <= low <= high <= len(cells) or not 0 <= first <= symbols.shape[1] - (high - low):
+            raise ValueError("the cells lie outside their arrays")
+        chosen = pointer(cells) + low
+        for link in range(n_links):
+            start, place = (i * n_links + link) * n_bins, link * symbols.shape[1] + first
+            for j in range(high - low):
+                k = start + min(max(chosen[j], 0), n_bins - 1)
+                pointer(symbols)[place + j], pointer(variances)[place + j] = (
+                    pointer(grids)[k],
+                    pointer(spreads)[k],
+                )
+        first += high - low
