@@ -12,6 +12,7 @@ from fastchan.estimate.live.result import GridEstimate
 from fastchan.estimate.live.tracker import GridTracker
 from fastchan.estimate.rls import Rls
 from fastchan.estimate.subspace import SubspaceTracker
+from fastchan.estimate.sync.acquire import Synchronization, synchronize
 from fastchan.modem.constellation import Constellation
 from fastchan.modem.ici_free import IciFreeFrame
 from fastchan.modem.ksp import KspFrame
@@ -48,9 +49,11 @@ __all__ = [
     "Rls",
     "SetupWarning",
     "SubspaceTracker",
+    "Synchronization",
     "add_noise",
     "equalize_grid",
     "estimate_grid",
     "max_doppler",
+    "synchronize",
     "warmup",
 ]
