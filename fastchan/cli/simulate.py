@@ -1,0 +1,138 @@
+"""Measure a link's error rates over SNR and Doppler.
+
+Each point runs until it has enough errors. The table gives the bit error rate with its 95% confidence
+interval, the symbol error rate, and the error of the channel estimate.
+"""
+
+import argparse
+import functools
+import re
+from collections.abc import Iterator
+from concurrent.futures import CancelledError, Executor
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from fastchan import _checks
+from fastchan.channel import Profile
+from fastchan.cli import _frame
+from fastchan.cli._figure import new_figure, save_figure
+from fastchan.experiments import sweep
+from fastchan.experiments.sweeps.link import default_receiver
+from fastchan.io.output import check_output
+from fastchan.modem.ici_free import IciFreeFrame
+
+_FLAGS = {
+    name: "--" + name.replace("_", "-")
+    for name in ("snr_db", "delay_spread", "min_errors", "min_failures", "max_bits", "workers")
+} | {"n_passes": "--passes", "rng": "--seed"}
+_CONNECT_SECONDS = 10
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    # Before Python 3.14, argparse takes a value such as -1e3 for a flag.
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
+    _frame.add_arguments(parser)
+    add = parser.add_argument
+    add("--profile", required=True, metavar="NAME", help="one of " + ", ".join(Profile.names()))
+    add("--delay-spread", type=float, metavar="SECONDS", help="for TDL-A to TDL-E, such as 300e-9")
+    add("--snr-db", "--snr", type=float, nargs="+", required=True, metavar="DB", help="of a data symbol")
+    add("--doppler", type=float, nargs="+", metavar="HZ", help="largest shifts (default: the profile's own)")
+    add("--constellation", default="qpsk", metavar="NAME", help="bpsk, qpsk (default), 16qam, 64qam, 256qam")
+    add("--passes", type=int, metavar="N", help="the receiver's passes (default: its own choice)")
+    add("--seed", type=int, default=0, metavar="N", help="for the data, fading and noise (default: 0)")
+
+    add = parser.add_argument_group("when a point ends").add_argument
+    add("--min-errors", type=int, default=1000, metavar="N", help="at so many bit errors (default: 1000),")
+    add("--min-failures", type=int, default=50, metavar="N", help="in so many channel draws (default: 50),")
+    add("--max-bits", type=float, default=1e8, metavar="N", help="or else at so many bits (default: 1e8)")
+
+    add = parser.add_argument_group("files").add_argument
+    add("--out", type=Path, metavar="FILE", help="write the results as CSV")
+    add("--plot", type=Path, metavar="FILE", help="draw BER, SER and NMSE")
+    add("--checkpoint", type=Path, metavar="FILE", help="keep the progress here; the same command resumes")
+
+    add = parser.add_argument_group("where it runs").add_mutually_exclusive_group().add_argument
+    add("--workers", type=int, metavar="N", help="threads (default: one a core)")
+    add("--scheduler", metavar="ADDRESS", help="a Dask cluster's, such as tcp://127.0.0.1:8786")
+
+
+def run(args: argparse.Namespace) -> None:
+    frame, inputs = _frame.build(args), (Path(args.frame),)
+    files = [path for path in (args.out, args.plot, args.checkpoint) if path is not None]
+    if len({path.resolve() for path in files}) < len(files):
+        raise ValueError("--out, --plot and --checkpoint must be different files")
+    for path in files:
+        check_output(path, inputs=inputs)
+    figure = None if args.plot is None else new_figure(args.plot, (11, 3.8))
+    receiver = default_receiver(frame)
+    if args.passes is not None:
+        if isinstance(frame, IciFreeFrame):
+            raise ValueError("--passes is not for an ICI-free frame, whose receiver has one pass")
+        receiver = functools.partial(receiver, n_passes=args.passes)
+    with _naming_flags():
+        profile = Profile.named(args.profile, delay_spread=args.delay_spread, sample_rate=frame.sample_rate)
+    if args.doppler is None and profile.doppler is None:
+        raise ValueError(f"{profile.name} needs --doppler")
+
+    with _cluster(args.scheduler) as executor, _naming_flags():
+        result = sweep(
+            frame,
+            profile,
+            receiver,
+            snr_db=args.snr_db,
+            doppler=args.doppler,
+            constellation=args.constellation,
+            min_errors=args.min_errors,
+            min_failures=args.min_failures,
+            max_bits=args.max_bits,
+            checkpoint=args.checkpoint,
+            executor=executor,
+            workers=args.workers,
+            dtype=np.complex64,
+            rng=args.seed,
+        )
+    try:
+        if args.out is not None:
+            result.write_csv(args.out)
+        if figure is not None:
+            title = f"{Path(args.frame).name}, {args.constellation.upper()}, {profile.name} channel"
+            result.plot(figure).suptitle(title, parse_math=False)
+            save_figure(figure, args.plot)
+    finally:  # neither a full disk nor a closed pipe loses the work
+        print(result)
+
+
+@contextmanager
+def _naming_flags() -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        pattern = rf"(?<!\S)({'|'.join(_FLAGS)})(?=[ ,=])"
+        raise ValueError(re.sub(pattern, lambda match: _FLAGS[match[0]], str(error))) from None
+
+
+@contextmanager
+def _cluster(address: str | None) -> Iterator[Executor | None]:
+    if address is None:
+        yield None
+        return
+    if not address.strip():
+        raise ValueError("--scheduler is empty; give an address such as tcp://127.0.0.1:8786")
+    try:
+        from distributed import Client, KilledWorker
+    except ImportError:
+        raise ImportError("--scheduler needs Dask: pip install distributed") from None
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise OSError(f"--scheduler {address}: no Dask scheduler answers there ({error})") from None
+    with client:
+        if not client.nthreads():
+            _checks.warn(f"the scheduler at {address} has no workers yet; waiting for one")
+            client.wait_for_workers(1)
+        try:
+            yield client.get_executor()
+        except (CancelledError, KilledWorker) as error:
+            raise OSError(f"the cluster at {address} dropped the work: {error!r}") from None
