@@ -1,0 +1,95 @@
+"""Drawing the table of a paper's experiment."""
+
+import math
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastchan.cli._figure import new_figure, save_figure
+from fastchan.experiments.papers.common import Table
+
+_LABELS = {
+    "ber": "Bit error rate",
+    "ser": "Symbol error rate",
+    "cycles": "Doppler cycles in the block",
+    "doppler": "Doppler (subcarrier spacings)",
+    "doppler_hz": "Doppler (Hz)",
+    "gain_db": "Gain over least squares (dB)",
+    "inset": "Inset, B_c",
+    "mse_db": "MSE (dB)",
+    "n_basis": "Basis functions",
+    "nmse_db": "NMSE (dB)",
+    "observations": "Observations for each unknown",
+    "rate_mbps": "Data rate (Mb/s)",
+    "shift": "Shift (samples)",
+    "snr_db": "SNR (dB)",
+    "speed_kmh": "Speed (km/h)",
+    "target_ber": "Target BER",
+}
+_COLORS = [*(f"C{i}" for i in range(10)), "gold", "black"]
+_DASHES = [("-", "o"), ("--", "x"), (":", "+"), ("-.", "1")]
+#: Longer curves get no markers.
+_MOST_MARKERS = 25
+
+
+def _label(column: str) -> str:
+    return _LABELS.get(column, column.capitalize())
+
+
+def _distinct(table: Table, column: str | None) -> list[object]:
+    return list(dict.fromkeys(row.get(column or "") for row in table.rows))
+
+
+def plot_table(table: Table, path: Path) -> None:
+    panels: dict[str, dict[tuple[int, int], list[Any]]] = defaultdict(lambda: defaultdict(list))
+    colors, dashes = _distinct(table, table.color), _distinct(table, table.dash)
+    for row in table.rows:
+        title = ", ".join(f"{_label(column)}: {row[column]}" for column in table.panel)
+        style = colors.index(row[table.color]), dashes.index(row.get(table.dash or ""))
+        panels[title][style].append((row[table.x], row[table.y]))
+    n_rows = 1 if len(panels) <= 3 else 2
+    n_columns = math.ceil(len(panels) / n_rows)
+    figure = new_figure(path, (max(3.3 * n_columns, 5.6) + 2.4, 2.7 * n_rows + 1.4))
+    grid = figure.subplots(n_rows, n_columns, sharey=True, squeeze=False)
+    for axes, (title, curves) in zip(grid.flat, panels.items(), strict=True):
+        _draw(axes, table, curves)
+        axes.set_title(title, fontsize="medium")
+    for axes in grid[-1]:
+        axes.set_xlabel(_label(table.x))
+    for axes in grid[:, 0]:
+        axes.set_ylabel(_label(table.y))
+
+    def legend(column: str, values: list[object], styles: list[dict[str, Any]], place: str) -> None:
+        lines = [grid[0, 0].plot([], **style)[0] for style in styles[: len(values)]]
+        options = {"title": _label(column), "fontsize": "small", "title_fontsize": "small", "frameon": False}
+        figure.legend(lines, map(str, values), loc=f"outside right {place}", alignment="left", **options)
+
+    legend(table.color, colors, [{"color": color} for color in _COLORS], "upper")
+    if table.dash and table.dash != table.color and len(dashes) > 1:
+        legend(table.dash, dashes, [{"color": "gray", "ls": ls, "marker": m} for ls, m in _DASHES], "lower")
+    figure.suptitle(table.title, x=0.01, ha="left", fontsize="medium", fontweight="bold")
+    save_figure(figure, path)
+
+
+def _draw(axes: Any, table: Table, curves: dict[tuple[int, int], list[Any]]) -> None:
+    """A point without a value, or without errors, is left out."""
+    if table.y in ("ber", "ser"):
+        axes.set_yscale("log", nonpositive="mask")
+    for (color, dash), points in curves.items():
+        x, y = np.array(points, float).T
+        line, marker = _DASHES[dash]
+        axes.plot(
+            x,
+            y,
+            color=_COLORS[color],
+            linestyle=line,
+            linewidth=1.2,
+            marker=marker if len(x) <= _MOST_MARKERS else None,
+            markersize=3 if dash == 0 else 5,
+            drawstyle="steps-post" if table.steps else "default",
+        )
+    if all(isinstance(row[table.x], int) for row in table.rows):
+        axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.grid(alpha=0.3)

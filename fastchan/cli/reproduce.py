@@ -1,0 +1,43 @@
+"""Run a paper's experiments, and write a table and a plot for each figure of its results.
+
+Files are named after the paper and its figure, such as tang-2007-fig11-ber.csv; those with "extra" go
+beyond the paper. Without Matplotlib, only the tables are written. A full run takes a few minutes.
+"""
+
+import argparse
+import errno
+import importlib.util
+from pathlib import Path
+
+from fastchan.cli._table_plot import plot_table
+from fastchan.experiments.papers import PAPERS, tables
+from fastchan.io.output import check_output
+from fastchan.io.table import write_csv
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("name", choices=PAPERS, metavar="NAME", help=f"the paper: {', '.join(PAPERS)}")
+    add("--quick", action="store_true", help="take seconds, with fewer points and far fewer trials")
+    add(
+        "--out", type=Path, required=True, metavar="DIR", help="made if missing; earlier results are replaced"
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    if args.out.exists() and not args.out.is_dir():
+        raise NotADirectoryError(errno.ENOTDIR, "is a file, but --out needs a folder", str(args.out))
+    args.out.mkdir(parents=True, exist_ok=True)
+    check_output(args.out / f"{args.name}.csv")  # any file in it: fail before the work, not after
+    has_plots = importlib.util.find_spec("matplotlib") is not None
+    for table in tables(args.name, args.quick):
+        path = args.out / f"{args.name}-{table.name}.csv"
+        columns = list(table.rows[0])
+        write_csv(path, columns, [[row[column] for column in columns] for row in table.rows])
+        if has_plots:
+            plot_table(table, path.with_suffix(".png"))
+        print(f"{path}{' and .png' * has_plots}: {table.title}", flush=True)
+    if not has_plots:
+        print("The plots were skipped, since they need Matplotlib: pip install matplotlib")
+    if args.quick:
+        print("With --quick, errors can be off by a decibel or two, and error rates under 1e-3 by far more.")
