@@ -109,10 +109,6 @@ class Schedule:
             self._last = (key, self._plan(*key, self._buffers))
         return self._last[1]
 
-    def most_symbols(self, n_samples: int) -> int:
-        """That so many more samples can complete."""
-        return n_samples // int(self._pattern[2].min()) + 1
-
     def _plan(self, shape: tuple[int, ...], row: int, buffers: Buffers) -> Plan:
         n_symbols, n_links = self._frame._symbols_in(shape[-1], row), math.prod(shape[:-1])
         table = buffers.take("jobs", (3, n_symbols * n_links), np.int64)

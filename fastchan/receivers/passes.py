@@ -128,7 +128,7 @@ class Passes:
         start, stop = flight.done[-1], first + frame._symbols_in(values.shape[-1], first % frame.period)
         n_out = (stop if ends else max(stop - self.latency, start)) - start
         symbols, variances, coefficients = self.outputs(memory, n_links, n_out, schedule.n_data(start, n_out))
-        energy, banks = 0.0, itertools.cycle(bank for bank in range(3) if bank != flight.bank)
+        energy, banks = 0.0, itertools.cycle([(flight.bank + 1) % 3, (flight.bank + 2) % 3])
         for number in range(first, stop, self._step) if stop > first else [stop] * ends:
             end, before = min(number + self._step, stop), flight.done[-1]
             old, flight = flight, self._moved(flight, end, ends and end == stop, next(banks))
@@ -159,15 +159,14 @@ class Passes:
 
     def rehearse(self, first: int, n_streams: int, capacity: int) -> None:
         """Run on silence, so that a stream from symbol `first` on finds everything ready."""
-        stage, frame = self.stage, self.stage.prior.frame
-        stage.schedule.next_plan((n_streams, capacity + 2 * stage.schedule.n_samples(0, 1) + frame.n_fft), 0)
-        n_symbols = (
-            1 if self._is_single else stage.filter.past + REFIT_PAST + self.latency + stage.prior.cycle
-        )
-        flight = None
-        for number in range(first, first + n_symbols, 16):
-            silence = np.zeros((n_streams, stage.schedule.n_samples(number, 16)), stage.dtype)
-            flight, _ = self(flight, _checks.read_only(silence), number, False, 1, Buffers())
+        stage, schedule, flight = self.stage, self.stage.schedule, None
+        if self._is_single:
+            schedule.next_plan((n_streams, capacity + 4 * stage.prior.frame.n_fft), first)
+        n_symbols = stage.filter.past + REFIT_PAST + self.latency + stage.prior.cycle
+        for count in [1, 1, *[16] * (1 + n_symbols // 16)]:
+            silence = np.zeros((n_streams, schedule.n_samples(first, count)), stage.dtype)
+            flight, _ = self(flight, _checks.read_only(silence), first, False, 1, Buffers())
+            first += count
 
     def _take_off(self, origin: int, n_streams: int) -> Flight:
         prior, dtype, n_links = self.stage.prior, self.stage.dtype, n_streams // self._n_rx
