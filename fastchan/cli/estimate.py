@@ -1,8 +1,8 @@
 """Estimate the channel of a recorded OFDM grid from its pilots.
 
-FILE is a .npz with the arrays received, sent and pilot_mask (n_symbols, n_subcarriers; frames may come
-first), times (seconds) and frequencies (hertz). With a holdout_mask too, the fit is scored on those
-cells, beside linear interpolation.
+FILE is a .npz or a MATLAB .mat with the arrays received, sent and pilot_mask (n_symbols, n_subcarriers, or
+transposed; there may be an axis of frames), times (seconds) and frequencies (hertz). With a holdout_mask too,
+the fit is scored on those cells, beside linear interpolation.
 """
 
 import argparse
@@ -15,16 +15,17 @@ import numpy as np
 
 from fastchan.cli._figure import new_figure, save_figure
 from fastchan.cli._grid_plot import draw_fit
+from fastchan.cli._report import print_report, quantity
 from fastchan.estimate.grid import METHODS, GridFit, estimate_grid
 from fastchan.estimate.linear import interpolate_linearly
 from fastchan.io.grid import Recording, read_recording, write_fit
-from fastchan.io.output import check_output, open_output
+from fastchan.io.output import check_distinct, check_output, open_output
 from fastchan.metrics import holdout_score_db, power_db
 from fastchan.modem.constellation import Constellation
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, metavar="FILE", help="the recording, a .npz file")
+    parser.add_argument("file", type=Path, metavar="FILE", help="the recording, a .npz or .mat file")
     parser.add_argument("--method", choices=METHODS, default=METHODS[0], help="default: %(default)s")
     parser.add_argument(
         "--constellation",
@@ -44,8 +45,8 @@ def run(args: argparse.Namespace) -> None:
     if args.out:
         check_output(args.out, inputs=(args.file,))
     figure = new_figure(args.plot, (11, 7), inputs=(args.file,)) if args.plot else None
-    if args.out and args.plot and _is_same_file(args.out, args.plot):
-        raise ValueError(f"--out and --plot both name {args.out}; give each its own file")
+    paths = [(flag, path) for flag, path in (("--out", args.out), ("--plot", args.plot)) if path]
+    check_distinct(paths)
     try:
         recording = read_recording(args.file, with_data_mask=constellation is not None)
         arguments = recording.blinded()
@@ -65,12 +66,7 @@ def run(args: argparse.Namespace) -> None:
         if figure is not None:
             draw_fit(figure, recording, fit.response, args.file.name)
             save_figure(figure, args.plot)
-    for label, text in report.items():
-        print(f"{label:<16}{text}")
-
-
-def _is_same_file(a: Path, b: Path) -> bool:
-    return a.samefile(b) if a.exists() and b.exists() else a.resolve() == b.resolve()
+    print_report(report, [path for _, path in paths])
 
 
 def _findings(recording: Recording, fit: GridFit) -> dict[str, str]:
@@ -92,12 +88,10 @@ def _findings(recording: Recording, fit: GridFit) -> dict[str, str]:
     report["noise variance"] = f"{np.median(noise_vars):.3g}"
     if snrs:
         report["noise variance"] += f" (SNR {np.median(snrs):.1f} dB on the pilots)"
-    first, last, spread = (
-        _quantity(value, "s") for value in (fit.min_delay, fit.max_delay, fit.delay_spread)
-    )
+    first, last, spread = (quantity(value, "s") for value in (fit.min_delay, fit.max_delay, fit.delay_spread))
     return report | {
-        "Doppler": _quantity(fit.doppler, "Hz"),
-        "carrier offset": _quantity(fit.carrier_offset, "Hz"),
+        "Doppler": quantity(fit.doppler, "Hz"),
+        "carrier offset": quantity(fit.carrier_offset, "Hz"),
         "delays": f"{first} to {last}, RMS spread {spread}",
     }
 
@@ -115,14 +109,3 @@ def _scores(recording: Recording, ours: Any, linear: Any) -> dict[str, str]:
         "score, linear": f"{baseline:.2f} dB",
         "score, fastchan": f"{score:.2f} dB{verdict}",
     }
-
-
-def _quantity(values: Any, unit: str) -> str:
-    """The median, to three digits, with an SI prefix."""
-    value = float(f"{np.median(values):.3g}")
-    prefixes = {"s": ("", "m", "u", "n", "p"), "Hz": ("M", "k", "", "m")}[unit]
-    for place, prefix in enumerate(prefixes):
-        scaled = value * 1000.0 ** (place - prefixes.index(""))
-        if abs(scaled) > 0.9999:
-            return f"{scaled:.3g} {prefix}{unit}"
-    return f"0 {unit}"

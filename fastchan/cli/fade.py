@@ -1,18 +1,16 @@
 """Send IQ samples through a fading channel.
 
-IN and OUT are raw cf32 (interleaved little-endian float32): files, or - for a pipe. The samples are faded,
-then shifted by the carrier offset, and then noise is added. Memory doesn't grow with the input.
+IN and OUT are raw IQ, SigMF, .npy or stereo WAV files, or - for a pipe. The samples are faded, then shifted
+by the carrier offset, and then noise is added. Memory doesn't grow with the input.
 """
 
 import argparse
 import itertools
 import math
-import re
 import secrets
 import sys
-import time
 from collections.abc import Iterable, Iterator
-from contextlib import closing
+from contextlib import ExitStack, closing
 from typing import TypeAlias
 
 import numpy as np
@@ -20,18 +18,17 @@ from numpy.typing import NDArray
 
 from fastchan import _checks
 from fastchan.channel import FadingChannel, Profile, add_noise, max_doppler
-from fastchan.io.iq import IqReader, open_reader, open_writer
+from fastchan.cli._iq import Progress, add_input, open_input
+from fastchan.io import IqReader, create_iq
 
 Samples: TypeAlias = NDArray[np.complex64]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    # Before Python 3.14, argparse takes a value such as -1e3 for a flag.
-    parser._negative_number_matcher = re.compile(r"-\.?\d")
+    add_input(parser, "IN")
     add = parser.add_argument
-    add("input", metavar="IN", help="a file of raw cf32 samples, or - for standard input")
-    add("output", metavar="OUT", help="a file, or - for standard output")
-    add("--sample-rate", type=float, required=True, metavar="HZ")
+    add("output", metavar="OUT", help="a file, whose extension sets the format, or - for standard output")
+    add("--out-datatype", metavar="TYPE", help="as --datatype, for OUT (default: its extension, or cf32)")
     add("--profile", required=True, metavar="NAME", help="one of " + ", ".join(Profile.names()))
     add("--delay-spread", type=float, metavar="SECONDS", help="for TDL-A to TDL-E, such as 300e-9")
     motion = parser.add_mutually_exclusive_group().add_argument
@@ -46,6 +43,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the mean |x|^2 that --snr-db refers to (default: measured on a file, or a pipe's start)",
     )
     add("--carrier-offset", type=float, default=0.0, metavar="HZ", help="shift the output up by this much")
+    add(
+        "--gain-db",
+        type=float,
+        default=0.0,
+        metavar="DB",
+        help="scale the output, to fit an integer datatype",
+    )
     add("--seed", type=int, metavar="N", help="for the fading and the noise (default: a new one, printed)")
     add("--tail", action="store_true", help="append the last echoes; otherwise OUT is as long as IN")
 
@@ -53,8 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     seed = secrets.randbits(32) if args.seed is None else _checks.integer("--seed", args.seed, at_most=2**128)
     rng = np.random.default_rng(seed)
-    channel = _channel(args, rng)
-    mixer = _mixer(args.carrier_offset, channel.sample_rate)
+    gain = 10 ** (_checks.number("--gain-db", args.gain_db, at_least=-200, at_most=200) / 20)
     if args.snr_db is not None:
         _checks.number("--snr-db", args.snr_db, at_least=-200, at_most=200)
     if args.signal_power is not None:
@@ -62,7 +65,13 @@ def run(args: argparse.Namespace) -> None:
         if args.snr_db is None:
             raise ValueError("--signal-power is the reference for --snr-db; give both")
 
-    with open_reader(args.input) as reader, open_writer(args.output, reader) as writer:
+    with ExitStack() as files:
+        reader = files.enter_context(open_input(args))
+        if reader.sample_rate is None:
+            raise ValueError(f"no sample rate was read from {reader.name}; give --sample-rate")
+        channel = _channel(args, reader.sample_rate, rng)
+        mixer = _mixer(args.carrier_offset, channel.sample_rate)
+        writer = files.enter_context(create_iq(args.output, datatype=args.out_datatype, source=reader))
         chunks: Iterable[Samples] = reader
         noise_var = 0.0
         if args.snr_db is not None:
@@ -73,9 +82,10 @@ def run(args: argparse.Namespace) -> None:
 
         def emit(samples: Samples) -> None:
             samples = samples if mixer is None else mixer(samples)
-            writer.write(add_noise(samples, noise_var, rng=rng) if noise_var else samples)
+            samples = add_noise(samples, noise_var, rng=rng) if noise_var else samples
+            writer.write(samples if gain == 1 else samples * gain)
 
-        with closing(_Progress(reader.n_samples)) as progress:
+        with closing(Progress(reader.n_samples)) as progress:
             for chunk in chunks:
                 emit(channel(chunk))
                 progress.show(channel.position)
@@ -88,7 +98,7 @@ def run(args: argparse.Namespace) -> None:
     )
 
 
-def _channel(args: argparse.Namespace, rng: np.random.Generator) -> FadingChannel:
+def _channel(args: argparse.Namespace, sample_rate: float, rng: np.random.Generator) -> FadingChannel:
     doppler = args.doppler
     if (args.speed is None) != (args.carrier is None):
         raise ValueError("--speed and --carrier go together")
@@ -101,12 +111,10 @@ def _channel(args: argparse.Namespace, rng: np.random.Generator) -> FadingChanne
                 "and sound needs --doppler"
             )
     try:
-        profile = Profile.named(args.profile, delay_spread=args.delay_spread, sample_rate=args.sample_rate)
+        profile = Profile.named(args.profile, delay_spread=args.delay_spread, sample_rate=sample_rate)
         if doppler is None and profile.doppler is None:
             raise ValueError(f"{profile.name} needs --doppler, or --speed and --carrier")
-        return FadingChannel(
-            profile, doppler=doppler, sample_rate=args.sample_rate, dtype=np.complex64, rng=rng
-        )
+        return FadingChannel(profile, doppler=doppler, sample_rate=sample_rate, dtype=np.complex64, rng=rng)
     except ValueError as error:
         message = str(error).replace("delay_spread", "--delay-spread").replace("sample_rate", "--sample-rate")
         raise ValueError(message) from None
@@ -160,25 +168,3 @@ def _checked(chunks: Iterable[Samples], power: float) -> Iterator[Samples]:
             f"the SNR is off by {error_db:+.1f} dB: the noise was set from the start of the pipe, of power "
             f"{power:.4g}, but the whole has {energy / count:.4g}; give --signal-power"
         )
-
-
-class _Progress:
-    """One line on standard error, if that is a terminal."""
-
-    def __init__(self, total: int | None) -> None:
-        self._total, self._start, self._width = total, time.monotonic(), 0
-        self._due = self._start if sys.stderr.isatty() else math.inf
-
-    def show(self, done: int) -> None:
-        if (now := time.monotonic()) >= self._due:
-            share = f" ({done / self._total:.0%})" if self._total else ""
-            self._print(f"{done:,} samples{share}, {done / max(now - self._start, 1e-3) / 1e6:.1f} MS/s")
-            self._due = now + 0.2
-
-    def close(self) -> None:
-        if self._width:
-            self._print("")
-
-    def _print(self, line: str) -> None:
-        print(line.ljust(self._width), end="\r", file=sys.stderr, flush=True)
-        self._width = len(line)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from fastchan import _checks
 from fastchan.estimate.grid import SUMMARIES, GridFit, broadcast_to_grid
-from fastchan.io.npz import read_arrays
+from fastchan.io.arrays import read_arrays
 
 FORMAT_VERSION = 1
 
@@ -41,6 +41,8 @@ class Recording:
 def read_recording(path: Path, *, with_data_mask: bool = False) -> Recording:
     optional = ("holdout_mask", "data_mask") if with_data_mask else ("holdout_mask",)
     arrays = read_arrays(path, ("received", "sent", "pilot_mask", "times", "frequencies"), optional)
+    times, frequencies = (_vector(name, arrays.pop(name)) for name in ("times", "frequencies"))
+    arrays = _oriented(arrays, (len(times), len(frequencies)), is_matlab=path.suffix.lower() == ".mat")
     received = _checks.complex_array("received", arrays["received"], min_ndim=2)
     if received.size == 0:
         raise ValueError(f"received is empty: its shape is {received.shape}")
@@ -55,7 +57,6 @@ def read_recording(path: Path, *, with_data_mask: bool = False) -> Recording:
         raise ValueError(f"sent is NaN or Inf at index {_checks.first_index(bad)}, a holdout cell")
     if holdout_mask.any() and not sent[holdout_mask].any():
         raise ValueError("sent is zero on all of holdout_mask, which leaves nothing to score")
-    times, frequencies = (_vector(name, arrays[name]) for name in ("times", "frequencies"))
     data_mask = None
     if with_data_mask:
         data_mask = _checks.mask("data_mask", arrays.get("data_mask", True))
@@ -66,6 +67,44 @@ def read_recording(path: Path, *, with_data_mask: bool = False) -> Recording:
 def _vector(name: str, array: NDArray[Any]) -> NDArray[np.float64]:
     """A row or a column, as MATLAB saves them, is a vector too."""
     return _checks.real_array(name, array.ravel() if array.size == max(array.shape, default=1) else array)
+
+
+def _oriented(
+    arrays: dict[str, NDArray[Any]], size: tuple[int, int], is_matlab: bool
+) -> dict[str, NDArray[Any]]:
+    """The grids as (..., n_symbols, n_subcarriers), where those have the lengths `size`.
+
+    They may have been saved transposed, and with their frames last. What fits no order is left as it is.
+    """
+    shape = arrays["received"].shape
+    if len(shape) < 2:
+        return arrays
+    axes = list(range(len(shape)))
+    orders = [axes, [*axes[:-2], axes[-1], axes[-2]], [*axes[2:], 1, 0], [*axes[2:], 0, 1]]
+    fits = [order for order in orders if (shape[order[-2]], shape[order[-1]]) == size]
+    if not fits:
+        return arrays
+    order = fits[0]
+    # MATLAB's toolboxes put subcarriers first, so there the documented order is no safe guess.
+    if is_matlab and min(size) > 1 and any(other != order for other in fits):
+        _checks.warn(
+            f"received has shape {shape}, which doesn't tell symbols from subcarriers; its dimension "
+            f"{order[-2] + 1} is taken for symbols and {order[-1] + 1} for subcarriers, so permute it if not"
+        )
+    target = tuple(shape[axis] for axis in order)
+
+    def turned(array: NDArray[Any]) -> NDArray[Any]:
+        forms = [array.transpose(order)] if array.ndim == len(order) else []
+        forms += [array, np.atleast_2d(array).swapaxes(-1, -2)]
+        if array.ndim == 2 and order[-2] > order[-1]:  # if both ways fit, it was saved as received was
+            forms.insert(0, array.T)
+        for form in forms:
+            lengths = zip(form.shape[::-1], target[::-1], strict=False)
+            if form.ndim <= len(target) and all(length in (1, wanted) for length, wanted in lengths):
+                return form
+        return array
+
+    return {name: turned(array) for name, array in arrays.items()}
 
 
 def write_fit(file: BinaryIO, fit: GridFit, recording: Recording) -> None:

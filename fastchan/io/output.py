@@ -1,33 +1,91 @@
 """Writing a file whole or not at all."""
 
 import errno
+import io
 import os
 import secrets
 import shutil
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO, cast
+
+#: Stands for standard output on every system.
+STDOUT = Path("/dev/stdout")
+
+
+def descriptor(path: Path) -> int | None:
+    """The open descriptor that `path` stands for, as /dev/stdout, /dev/fd/3 and links to them do."""
+    for _ in range(40):
+        if path == STDOUT:
+            return 1
+        if path.name.isdecimal() and os.path.realpath(path.parent) == os.path.realpath("/dev/fd"):
+            return int(path.name)
+        if not path.is_symlink():
+            break
+        path = path.parent / path.readlink()
+    return None
 
 
 def check_output(path: Path, *, inputs: tuple[Path, ...] = ()) -> None:
     """Refuse, before the work starts, a path that cannot be written or that is one of the inputs."""
     if path.is_dir():
         raise IsADirectoryError(errno.EISDIR, "is a folder, not a file", str(path))
+    if path.is_file() and any(source.exists() and path.samefile(source) for source in inputs):
+        name = "standard output" if path == STDOUT else path
+        raise ValueError(f"{name} is the input; give the output another name")
+    if descriptor(path) is not None:
+        return
     if not path.parent.is_dir():
         raise FileNotFoundError(errno.ENOENT, "no such folder", str(path.parent))
-    if path.is_file() and any(source.exists() and path.samefile(source) for source in inputs):
-        raise ValueError(f"{path} is the input; give the output another name")
     if not os.access(path if path.exists() else path.parent, os.W_OK):
         raise PermissionError(errno.EACCES, "no permission to write", str(path))
 
 
+def check_distinct(outputs: list[tuple[str, Path]]) -> None:
+    """Refuse two outputs, each given with its flag, that are one file."""
+    for index, (flag, a) in enumerate(outputs):
+        for other, b in outputs[index + 1 :]:
+            is_same = a.samefile(b) if a.exists() and b.exists() else a.resolve() == b.resolve()
+            if is_same and a != Path(os.devnull):
+                raise ValueError(f"{flag} and {other} both name {a}; give each its own file")
+
+
+class _Stream(io.RawIOBase):
+    """Passes all bytes on at once, for a live reader. It cannot seek, since the shell may be appending."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+
+    def writable(self) -> bool:
+        return True
+
+    def isatty(self) -> bool:
+        return self._file.isatty()
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B") if len(data) else memoryview(b"")
+        while rest:  # unbuffered, as under PYTHONUNBUFFERED, a write to a pipe stops short at Ctrl-Z
+            rest = rest[self._file.write(rest) :]
+        self._file.flush()
+        return len(whole)
+
+
 @contextmanager
 def open_output(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` only if the block ends well. Pipes and devices are opened."""
-    if path.exists() and not path.is_file():
-        with path.open("wb") as file:
-            yield file
+    """A file that takes the place of `path` only if the block ends well.
+
+    Pipes, devices and open descriptors are written as they are, and cannot seek.
+    """
+    number = descriptor(path)
+    if number == 1:
+        sys.stdout.flush()
+        yield cast(BinaryIO, _Stream(sys.stdout.buffer))
+        return
+    if number is not None or (path.exists() and not path.is_file()):
+        with open(path if number is None else number, "wb", buffering=0, closefd=number is None) as stream:
+            yield cast(BinaryIO, _Stream(stream))
         return
     target = path.resolve()  # write through a link, not over it
     draft = target.with_name(f".fastchan-{secrets.token_hex(6)}.part")

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.io
 
 import fastchan as fc
 from benchmarks.grid_scenes import Scene
@@ -108,6 +109,8 @@ def test_silence():
         {"received": DRAW.received.astype(">c16"), "times": DRAW.times.astype(">f8")},
         {"received": np.asfortranarray(DRAW.received), "pilot_mask": np.asfortranarray(DRAW.pilot_mask)},
         {"received": DRAW.received[None].astype(np.clongdouble)},
+        {name: array.T for name, array in ARRAYS.items()},
+        {"saver": lambda file, **arrays: scipy.io.savemat(file, {k: v.T for k, v in arrays.items()})},
         {"sent": np.where(DRAW.pilot_mask | HOLDOUT, DRAW.sent, np.nan)},
         {"notes": np.array({"site": "roof"}), "title": "a walk"},
     ],

@@ -67,6 +67,15 @@ def test_a_carrier_in_the_wrong_unit_gets_a_warning(capsys):
         assert ("warning: --carrier is" in capsys.readouterr().err) == is_wrong
 
 
+def test_other_formats_bring_their_rate_and_report_clipping(capsys):
+    assert main(["fade", "in.cf32", "a.wav", *AWGN.split(), "--out-datatype", "ci16", "--gain-db", "20"]) == 0
+    assert main(["fade", "a.wav", "b.npy", "--profile", "awgn", "--carrier-offset", "100"]) == 0
+    np.testing.assert_allclose(np.load("b.npy"), 10 * X * np.exp(0.2j * np.pi * np.arange(X.size)), atol=3e-5)
+    assert "clipped" not in capsys.readouterr().err
+    assert main(["fade", "b.npy", "c.cu8", *AWGN.split(), "--gain-db", "26"]) == 0
+    assert "100,003 of 100,003 samples were clipped in c.cu8: they reach 6.0 dB" in capsys.readouterr().err
+
+
 def test_empty_input():
     Path("in.cf32").write_bytes(b"")
     assert fade(f"{EVA} --snr-db 10").size == 0
@@ -126,7 +135,9 @@ def test_memory_does_not_grow_with_the_file():
         (f"missing out {EVA}", "missing: No such file"),
         (f"in.cf32 in.cf32 {EVA}", "is the input"),
         (f"in.cf32 no/out {EVA}", "no such folder"),
-        (f"in.cf32 out.wav {EVA}", "only raw cf32"),
+        (f"in.cf32 out.csv {EVA}", "IQ files are raw, SigMF"),
+        (f"in.cf32 out {EVA} --out-datatype ci12", "datatype must be"),
+        ("in.cf32 out --profile AWGN", "give --sample-rate"),
         (f"nan out {EVA}", "at sample 100003"),
         (f"zeros out {EVA} --snr-db 3", "needs --signal-power"),
         (f"in.cf32 out {EVA} --profile EVB", "nearest are EVA"),

@@ -1,0 +1,117 @@
+"""The headers of WAV files whose left and right channels are I and Q. RF64 is that of EBU Tech 3306."""
+
+import struct
+from typing import IO
+
+from fastchan import _checks
+from fastchan.io.samples import Datatype, Layout, Wrapping
+
+MAGICS = (b"RIFF", b"RF64", b"BW64")
+
+_PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
+_TAGS = {"cu8": _PCM, "ci16": _PCM, "ci24": _PCM, "ci32": _PCM, "cf32": _FLOAT, "cf64": _FLOAT}
+_UNKNOWN = 0xFFFFFFFF
+_MAX_CHUNKS = 1000
+
+
+def _exactly(file: IO[bytes], count: int, name: str) -> bytes:
+    if len(data := file.read(count)) < count:
+        raise ValueError(f"{name} is cut short or damaged: it ends before its WAV data chunk")
+    return data
+
+
+def read_layout(file: IO[bytes], name: str, size: int | None) -> Layout:
+    """Read on from after the magic to the first sample. `size` is the file's, or None for a pipe."""
+    if _exactly(file, 8, name)[4:] != b"WAVE":
+        raise ValueError(f"{name} is a RIFF file, but not a WAV")
+    place, chunks = 12, {}
+    for _ in range(_MAX_CHUNKS):
+        label, length = struct.unpack("<4sI", _exactly(file, 8, name))
+        place += 8
+        if label == b"data":
+            break
+        length += length % 2
+        chunks[label] = _exactly(file, min(length, 40), name)
+        for done in range(40, length, 2**16):
+            _exactly(file, min(length - done, 2**16), name)
+        place += length
+    if label != b"data" or len(chunks.get(b"fmt ", b"")) < 16:
+        raise ValueError(f"{name} is damaged: it has no WAV format chunk followed by a data chunk")
+    datatype, n_antennas, rate = _format(chunks[b"fmt "], name)
+    # Programs that stream, or that are killed, leave zero or a number near 2^31 or 2^32.
+    is_unfinished = length == 0 or 0 <= _UNKNOWN - length < 2**16 or abs(length - 2**31) < 2**16
+    if length == _UNKNOWN and len(chunks.get(b"ds64", b"")) >= 16:
+        length = int.from_bytes(chunks[b"ds64"][8:16], "little")
+        is_unfinished = not 0 < length < 2**62
+    if size is None:
+        n_bytes = None if is_unfinished else length
+    else:
+        n_bytes = _true_length(file, length, size - place)
+        if n_bytes != length and not is_unfinished:
+            _checks.warn(f"{name} claims {length:,} bytes of samples but holds {n_bytes:,}, which are read")
+    return Layout(datatype, [(place, n_bytes)], n_antennas, sample_rate=float(rate) or None)
+
+
+def _format(chunk: bytes, name: str) -> tuple[Datatype, int, int]:
+    tag, n_channels, rate, _, block, bits = struct.unpack_from("<HHIIHH", chunk)
+    if tag == _EXTENSIBLE and len(chunk) >= 26:
+        (tag,) = struct.unpack_from("<H", chunk, 24)
+    if tag not in (_PCM, _FLOAT):
+        raise ValueError(f"{name} is a compressed WAV (format {tag:#x}); save it as PCM or float")
+    if n_channels % 2 or not n_channels:
+        kind = "is mono" if n_channels == 1 else f"has {n_channels} channels"
+        raise ValueError(f"{name} {kind}, but IQ needs a stereo WAV, with I on the left and Q on the right")
+    # Fewer valid bits fill their container from the top, so its width sets the scale.
+    width = 8 * (block // n_channels)
+    datatype = Datatype("f" if tag == _FLOAT else "u" if width == 8 else "i", width)
+    if block % n_channels or bits > width or str(datatype) not in _TAGS:
+        raise ValueError(
+            f"{name} is damaged: {n_channels} channels of {bits} bits in blocks of {block} bytes"
+        )
+    return datatype, n_channels // 2, rate
+
+
+def _true_length(file: IO[bytes], claimed: int, held: int) -> int:
+    """The claim, if the end or another chunk follows it; past 4 GB it may have wrapped. Or else all."""
+    first = file.tell()
+    for length in range(claimed, held + 1, 2**32):
+        if length + length % 2 >= held:
+            return length
+        for end in {length, length + length % 2}:  # not every program pads
+            file.seek(first + end)
+            head = file.read(8)
+            is_label = len(head) == 8 and all(32 <= letter < 127 for letter in head[:4])
+            if is_label and 8 + int.from_bytes(head[4:], "little") <= held - end < 2**26:
+                return length
+            if head.startswith((b"ID3", b"TAG")) and held - end < 2**26:
+                return length
+    return held
+
+
+def wrapping(datatype: Datatype, sample_rate: float | None, name: str) -> Wrapping:
+    """A plain WAV, which turns into RF64 past 4 GB."""
+    if str(datatype) not in _TAGS:
+        raise ValueError(f"{name}: a WAV holds {', '.join(_TAGS)}, but not {datatype}")
+    if sample_rate is None or not 1 <= round(sample_rate) <= _UNKNOWN:
+        raise ValueError(f"{name}: a WAV needs a sample_rate from 1 Hz to 4.29 GHz, not {sample_rate}")
+    rate, tag = round(sample_rate), _TAGS[str(datatype)]
+    if abs(rate - sample_rate) > 1e-6 * sample_rate:
+        _checks.warn(f"{name} says {rate} Hz for {sample_rate:g}, since a WAV's rate is a whole number")
+    fields = tag, 2, rate, min(rate * datatype.size, _UNKNOWN), datatype.size, datatype.bits
+
+    def header(n_bytes: int | None) -> bytes:
+        count = (n_bytes or 0) // datatype.size
+        if tag == _PCM:
+            middle = struct.pack("<4sIHHIIHH", b"fmt ", 16, *fields)
+        else:
+            middle = struct.pack("<4sIHHIIHHH4sII", b"fmt ", 18, *fields, 0, b"fact", 4, min(count, _UNKNOWN))
+        total = 48 + len(middle) + (n_bytes or 0)
+        magic, spare = b"RIFF", struct.pack("<4sI28x", b"JUNK", 28)
+        if total >= _UNKNOWN:
+            magic, spare = b"RF64", struct.pack("<4sIQQQI", b"ds64", 28, total, n_bytes, count, 0)
+        if n_bytes is None or total >= _UNKNOWN:
+            total = n_bytes = _UNKNOWN
+        start = struct.pack("<4sI4s", magic, total, b"WAVE")
+        return start + spare + middle + struct.pack("<4sI", b"data", n_bytes)
+
+    return Wrapping(header, endless=header(None))
