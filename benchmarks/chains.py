@@ -13,9 +13,10 @@ import scipy
 from numpy.typing import NDArray
 
 import fastchan as fc
-from benchmarks.tang import BER_FACTORS, FRAME, POINTS, PROFILE, QPSK, RATE, Link, closed_form, estimator
+from benchmarks.tang import BER_FACTORS, POINTS, closed_form
 from benchmarks.targets import Scorecard
 from fastchan.basis import bem_basis, fading_modes
+from fastchan.experiments.papers.tang import FRAME, PROFILE, QPSK, RATE, Link, estimator
 
 Array = NDArray[Any]
 

@@ -1,6 +1,6 @@
 """Hung and Lin (2010): errors beside those of a dense study, and the speed.
 
-Run `benchmarks/run hung`, or name some of its parts: `benchmarks/run hung comb guards wimax claims speed`.
+Run `benchmarks/run hung`, or name some of its parts: `benchmarks/run hung comb guards wimax speed`.
 The expected figures come from a separate NumPy implementation, with its own random draws.
 """
 
@@ -9,30 +9,25 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 import fastchan as fc
-from benchmarks.suite.cases._case import gaussian
 from benchmarks.targets import Scorecard
 from benchmarks.timing import best_times
-from fastchan.estimate import PolynomialInterpolator, WienerInterpolator, WimaxEstimator, truncate_taps
-from fastchan.theory import interpolation_mse
+from fastchan.estimate import PolynomialInterpolator, WimaxEstimator, truncate_taps
+from fastchan.experiments.papers.common import Array, gaussian
+from fastchan.experiments.papers.hung import (
+    GUARDED_COMB,
+    N_CP,
+    N_FFT,
+    PROFILES,
+    SHIFTS,
+    SINGLE,
+    comb_nmse,
+    settings,
+    wimax_nmse,
+)
 
-Array = NDArray[Any]
-
-N_FFT, N_CP, N_TRIALS, TOLERANCE = 1024, 128, 2000, 0.4
-SINGLE = np.complex64
-#: Delays are in samples, and so frequencies are in cycles a sample.
-PROFILES = {
-    "SUI-4": fc.Profile([0, 14, 36], [0, -4, -8]),
-    "SUI-5": fc.Profile([0, 45, 112], [0, -5, -10]),
-    "SUI-4 + 25": fc.Profile([25, 39, 61], [0, -4, -8]),
-}
-SHIFTS = np.arange(0, N_CP, 2)
-SIZES = {"linear": 2, "quadratic": 3, "cubic": 4}
-FULL_COMB = np.arange(0, 1024, 4), np.setdiff1d(np.arange(5, 1016), np.arange(0, 1024, 4))
-GUARDED_COMB = np.arange(-420, 421, 4), np.setdiff1d(np.arange(-415, 416), np.arange(-420, 421, 4))
-
+TOLERANCE = 0.4
 COMB_SNRS = (10, 30, 40)
 #: For each profile, at each SNR.
 COMB = {
@@ -62,80 +57,6 @@ WIMAX = {
 }
 
 
-def energy(values: Array) -> float:
-    return float(np.square(np.ascontiguousarray(values).view(values.real.dtype)).sum(dtype=np.float64))
-
-
-def db(ratio: Any) -> Any:
-    return 10 * np.log10(ratio)
-
-
-def settings(name: str, rate: float = 1.0) -> dict[str, Any]:
-    kind, size = name.split()
-    return {"n_points": SIZES.get(size), "shifts": 0.0 if kind == "plain" else SHIFTS / rate, "dtype": SINGLE}
-
-
-def comb_estimator(name: str, profile: fc.Profile, noise_var: float, comb: Any) -> Callable[[Array], Array]:
-    pilots, scored = comb
-    axes, taps = (pilots / N_FFT, scored / N_FFT), fc.Profile(np.arange(N_CP), np.zeros(N_CP))
-    if name == "ML":
-        return lambda gains: truncate_taps(gains, pilots, n_fft=N_FFT, n_taps=N_CP)[:, scored]
-    if name == "ridge":
-        return WienerInterpolator(*axes, taps, noise_var=noise_var, dtype=SINGLE)
-    if name.startswith("LMMSE"):
-        known = profile if "true" in name else taps
-        return WienerInterpolator(*axes, known, noise_var=noise_var, n_points=4, dtype=SINGLE)
-    interpolator = PolynomialInterpolator(*axes, **settings(name))
-    return lambda gains: interpolator(gains).response
-
-
-def comb_nmse(
-    names: Any, profile: fc.Profile, snrs: Any, comb: Any = FULL_COMB, n_trials: int = N_TRIALS
-) -> Array:
-    """(n_names, n_snrs), in dB."""
-    rng = np.random.default_rng(0)
-    paths = gaussian(rng, (n_trials, 3), complex) * np.sqrt(profile.powers)
-    exact, wanted = (
-        (paths @ np.exp(-2j * np.pi * np.outer(profile.delays, k) / N_FFT)).astype(SINGLE) for k in comb
-    )
-    noise, errors = gaussian(rng, exact.shape, SINGLE), np.empty((len(names), len(snrs)))
-    for column, snr in enumerate(snrs):
-        gains = exact + noise * 10 ** (-snr / 20)
-        for row, name in enumerate(names):
-            errors[row, column] = energy(
-                comb_estimator(name, profile, 10 ** (-snr / 10), comb)(gains) - wanted
-            )
-    return db(errors / energy(wanted))
-
-
-def wimax_nmse(names: Any, profile: fc.Profile, snrs: Any, n_trials: int = N_TRIALS) -> Array:
-    """At 100 km/h and 2.5 GHz. Each hundred trials draw their 12 clusters; all clusters are alike."""
-    rng, errors, power = np.random.default_rng(0), np.zeros((len(names), len(snrs))), 0.0
-    for _ in range(n_trials // 100):
-        frame = fc.OfdmFrame.wimax(24, clusters=rng.choice(60, 12, replace=False))
-        shifts = fc.max_doppler(100 / 3.6, 2.5e9) * np.cos(rng.uniform(0, 2 * np.pi, (100, 1, 3, 32)))
-        rays = gaussian(rng, shifts.shape, complex) * np.sqrt(profile.powers[:, None] / 32)
-        paths = (rays * np.exp(2j * np.pi * shifts * frame.times(25)[:, None, None])).sum(axis=-1)
-        turns = np.exp(-2j * np.pi * np.outer(profile.delays, frame.frequencies) / frame.sample_rate)
-        channel = (paths.astype(SINGLE) @ turns.astype(SINGLE)).reshape(100, -1)
-        heard, scored = frame.pilot_mask.copy(), frame.data_mask.copy()
-        heard[0], scored[[1, -1]] = True, False
-        cells, scored = np.flatnonzero(heard), np.flatnonzero(scored)
-        wanted, received = channel.take(scored, axis=1), np.zeros_like(channel)
-        clean, noise = (
-            channel[:, cells] * frame.pilots.ravel()[cells],
-            gaussian(rng, (100, len(cells)), SINGLE),
-        )
-        estimators = [WimaxEstimator(frame, **settings(name, frame.sample_rate)) for name in names]
-        power += energy(wanted)
-        for column, snr in enumerate(snrs):
-            received[:, cells] = clean + noise * 10 ** (-snr / 20)
-            for row, estimator in enumerate(estimators):
-                response = estimator(received.reshape(100, 25, N_FFT)).response.reshape(100, -1)
-                errors[row, column] += energy(response.take(scored, axis=1) - wanted)
-    return db(errors / power)
-
-
 def table(card: Scorecard, title: str, expected: Any, names: Any, snrs: Any, measure: Any) -> None:
     for index, name in enumerate(names):
         card.heading(f"{title}, {name}: NMSE in dB", [f"{snr} dB" for snr in snrs], 15)
@@ -162,40 +83,6 @@ def guards(card: Scorecard) -> None:
 
 def wimax(card: Scorecard) -> None:
     table(card, "WiMAX", WIMAX, ["SUI-4", "SUI-5"], WIMAX_SNRS, wimax_nmse)
-
-
-def claims(card: Scorecard) -> None:
-    """The closed form, the search against brute force, and the cheaper searches."""
-    rng, axes = np.random.default_rng(1), [k / N_FFT for k in FULL_COMB]
-    print("\nAt 40 dB, in dB above the full search's NMSE:  closed form, brute force, reach=2, interval=4")
-    for name in ("SUI-4", "SUI-5"):
-        profile = PROFILES[name]
-        channel = fc.FadingChannel(profile, doppler=0.0238, sample_rate=1.0, batch_shape=40, rng=rng)
-        paths = channel.path_gains(25)
-        exact, wanted = (
-            (paths @ np.exp(-2j * np.pi * np.outer(profile.delays, f))).astype(SINGLE) for f in axes
-        )
-        gains, powers = exact + 0.01 * gaussian(rng, exact.shape, SINGLE), abs(paths.reshape(-1, 3)) ** 2
-        for order, size in SIZES.items():
-
-            def errors(**options: Any) -> Array:
-                fit = PolynomialInterpolator(*axes, n_points=size, dtype=SINGLE, **options)(gains)  # noqa: B023
-                return np.mean(abs(fit.response - wanted) ** 2, axis=-1)  # noqa: B023
-
-            design = PolynomialInterpolator(*axes, n_points=size, shifts=SHIFTS)
-            parts = [
-                interpolation_mse(design, fc.Profile(profile.delays, db(p)), noise_var=1e-4) for p in powers
-            ]
-            others = [
-                np.mean(
-                    [part.noise + part.modelling * p.sum() for part, p in zip(parts, powers, strict=True)]
-                ),
-                np.min([errors(shifts=shift) for shift in range(int(profile.delays[-1]) + 1)], axis=0).mean(),
-                errors(shifts=SHIFTS, reach=2).mean(),
-                errors(shifts=SHIFTS, interval=4).mean(),
-            ]
-            figures = db(np.array(others) / errors(shifts=SHIFTS).mean())
-            print(f"{name}, {order:38}" + "".join(f"{figure:12.2f}" for figure in figures))
 
 
 def numpy_cubic() -> Callable[[Array], Array]:
@@ -254,7 +141,7 @@ def speed(card: Scorecard) -> None:
 
 if __name__ == "__main__":
     scorecard = Scorecard()
-    for part in (comb, guards, wimax, claims, speed):
+    for part in (comb, guards, wimax, speed):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part(scorecard)
     scorecard.finish()

@@ -1,20 +1,24 @@
 """The single-carrier link of Rousseaux, Leus and Moonen (2006): accuracy, error rates and speed.
 
-Run `benchmarks/run rousseaux [nmse] [ber] [defaults] [coded] [speed]`; by default all. In brackets are the
+Run `benchmarks/run rousseaux [nmse] [ber] [speed]`; by default all. In brackets are the
 targets: the figures of a separate, dense implementation of the paper. One that is missed is marked with !.
 """
 
 import sys
-from typing import Any
 
 import numpy as np
 import scipy.fft
 
-from benchmarks.suite.padded import PaddedLink
 from benchmarks.timing import best_times
-from fastchan.modem.coding import BurstInterleaver, ConvolutionalCode
+from fastchan.experiments.papers.rousseaux import (
+    METHODS,
+    VARIANTS,
+    PaddedLink,
+    published_bers,
+    published_nmse,
+    varied_links,
+)
 
-METHODS = ("adaptive", "adaptive-bem", "ls", "wls", "training")
 #: Pads, SNR in dB and tolerance in dB of a cell's three figures.
 CONDITIONS = (("random", 10, 0.5), ("random", 30, 1.0), ("frank", 30, 1.5))
 #: By km/h and L, for each method. None where it is singular.
@@ -74,45 +78,8 @@ BER = {
 BER_TOLERANCE = {8: 0.1, 12: 0.2, 16: 0.5}
 
 
-def as_published(method: str, speed: int) -> dict[str, Any]:
-    forgetting = {25: 0.95, 400: 0.75}[speed] if method == "adaptive" else None
-    return {"method": method, "exact": True, "forgetting": forgetting}
-
-
 def print_table(header: list[str], rows: list[list[str]]) -> None:
     print("\n".join("| " + " | ".join(row) + " |" for row in [header, ["---"] * len(header), *rows]), "\n")
-
-
-def varied_links(n_bursts: int, speed: int, n_taps: int, pads: str) -> list[PaddedLink]:
-    """With new pads every five bursts: the first pad alone moves the adaptive estimator's NMSE by 0.5 dB."""
-    n_links = n_bursts // 5 if pads == "random" else 1
-    return [
-        PaddedLink(n_bursts // n_links, speed=speed, n_taps=n_taps, pads=pads, seed=i) for i in range(n_links)
-    ]
-
-
-def published_nmse(links: list[PaddedLink], method: str, speed: int, snr_db: float) -> float | None:
-    try:
-        estimators = [link.estimator(snr_db, **as_published(method, speed)) for link in links]
-    except ValueError as error:
-        if "singular" not in str(error):
-            raise
-        return None
-    errors_db = [
-        link.nmse_db(f(link.received(snr_db)).taps) for link, f in zip(links, estimators, strict=True)
-    ]
-    return float(10 * np.log10(np.mean(10 ** (np.array(errors_db) / 10))))
-
-
-def published_bers(link: PaddedLink, speed: int, snr_db: float) -> list[list[float]]:
-    y = link.received(snr_db)
-    estimates = (
-        link.estimator(snr_db, **as_published(method, speed))(y).taps for method in ("wls", "adaptive")
-    )
-    return [
-        [link.ber(link.equalizer(snr_db, method=method)(y, taps).symbols) for method in ("mmse", "frequency")]
-        for taps in (link.taps, *estimates)
-    ]
 
 
 def report_nmse() -> None:
@@ -149,54 +116,11 @@ def report_ber() -> None:
     print_table(["km/h", "SNR", "True channel", "WLS", "Adaptive"], rows)
 
 
-VARIANTS: dict[str, dict[str, Any]] = {
-    "default": {},
-    'basis="gce"': {"basis": "gce"},
-    "noise_var=None": {"noise_var": None},
-    "n_passes=2": {"n_passes": 2},
-    "n_passes=3": {"n_passes": 3},
-    'equalizer="frequency"': {"equalizer": "frequency"},
-    'estimator="adaptive"': {"estimator": "adaptive"},
-    'estimator="adaptive-bem"': {"estimator": "adaptive-bem"},
-    'estimator="ls"': {"estimator": "ls"},
-    'estimator="training"': {"estimator": "training"},
-}
-
-
-def report_defaults() -> None:
-    print("KspReceiver, L = 8, 400 km/h, 300 bursts. At 12 dB the BER, and over that with the true channel\n")
-    link, rows = PaddedLink(300), []
-    noisy, clean = link.received(12), link.received(30)
-    least = link.ber(link.equalizer(12)(noisy, link.taps).symbols)
-    for name, options in (VARIANTS | {"exact=True": {"exact": True}}).items():
-        results = [link.receiver(snr_db, **options)(y) for snr_db, y in ((12, noisy), (30, clean))]
-        rate, errors = link.ber(results[0].symbols), (f"{link.nmse_db(r.channel):.1f}" for r in results)
-        rows.append([f"`{name}`", f"{rate:.2e}", f"{rate / least:.2f}", *errors])
-    print_table(["Receiver", "BER", "Ratio", "NMSE at 12 dB", "At 30 dB"], rows)
-
-
-def report_coded() -> None:
-    print("The default receiver, L = 8, 100 bursts: BER before / after decoding\n")
-    code, rows = ConvolutionalCode(), []
-    for name, snr_db in (("bpsk", 2), ("qpsk", 6), ("16qam", 13), ("64qam", 19)):
-        interleaver = BurstInterleaver(100, 64, name)
-        rows.append([name, str(snr_db)])
-        for speed in (25, 400):
-            link = PaddedLink(100, speed=speed, constellation=name)
-            message = link.bits[:, : interleaver.n_bits // 2 - code.n_tail]
-            link.send(interleaver.interleave(code.encode(message)))
-            result = link.receiver(snr_db)(link.received(snr_db))
-            decoded = code.decode(interleaver.deinterleave(result.llrs))
-            rows[-1].append(f"{link.ber(result.symbols):.1e} / {np.mean(decoded != message):.1e}")
-    print_table(["Constellation", "SNR", "25 km/h", "400 km/h"], rows)
-
-
 def report_speed() -> None:
     print("One stream, one burst of 8000 samples a call, L = 8, 400 km/h, 12 dB, one thread\n")
     link, rows = PaddedLink(1), []
     y = link.received(12)[0, :8000]
     variants = VARIANTS | {
-        "exact=True": {"exact": True},
         "dtype=complex128": {"dtype": np.complex128},
         'estimator="adaptive", dtype=complex128': {"estimator": "adaptive", "dtype": np.complex128},
     }
@@ -218,12 +142,6 @@ def report_speed() -> None:
 
 
 if __name__ == "__main__":
-    reports = {
-        "nmse": report_nmse,
-        "ber": report_ber,
-        "defaults": report_defaults,
-        "coded": report_coded,
-        "speed": report_speed,
-    }
+    reports = {"nmse": report_nmse, "ber": report_ber, "speed": report_speed}
     for chosen in sys.argv[1:] or reports:
         reports[chosen]()

@@ -15,12 +15,10 @@ import fastchan as fc
 from benchmarks.targets import Scorecard, best_cpu_times
 from fastchan.equalize import IciFreeEqualizer
 from fastchan.estimate import IciFreeEstimator, LegendreSize, legendre_count
+from fastchan.experiments.papers.senol import FRAME, PROFILE, Link, design, simulated_nmse, simulated_sers
 from fastchan.reference.ici_free import detect, mapping
 from fastchan.theory import bem_error
 
-RATE = 1024.0  # so that hertz are subcarrier spacings
-FRAME = fc.IciFreeFrame(n_cp=4, sample_rate=RATE)
-PROFILE = fc.Profile.named("Senol", sample_rate=RATE)
 SNRS = (0, 10, 20, 30, 40)
 
 COUNTS = {0.01: 1.979, 0.1: 3.446, 0.45: 5.979, 0.8: 7.830, 1: 8.789, 4: 20.880}
@@ -44,60 +42,15 @@ SERS = {
 }
 
 
-def design(doppler: float, case: str, snr: float) -> dict[str, Any]:
-    return {"doppler": doppler, "noise_var": 10 ** (-snr / 10), **vars(LegendreSize.preset(doppler, case))}
-
-
 def closed_form(doppler: float, case: str, true_doppler: float, snr: float) -> float:
     return bem_error(
         IciFreeEstimator(FRAME, PROFILE, **design(doppler, case, snr)), doppler=true_doppler
     ).nmse_db
 
 
-class Link:
-    """One group of symbols through each of many independent channels."""
-
-    def __init__(
-        self, doppler: float, n_groups: int, n_symbols: int, rng: Any, constellation: str = "qpsk"
-    ) -> None:
-        self.rng, self.constellation = np.random.default_rng(rng), fc.Constellation(constellation)
-        self.data = self.rng.choice(self.constellation.points, (n_groups, n_symbols * FRAME.n_data))
-        channel = fc.FadingChannel(
-            PROFILE, doppler=doppler, sample_rate=RATE, batch_shape=n_groups, rng=self.rng
-        )
-        self.faded = channel(FRAME.modulate(self.data))
-        self.taps = channel.taps(self.faded.shape[1])
-
-    def samples(self, snr: float) -> Any:
-        return fc.add_noise(self.faded, 10 ** (-snr / 10), rng=self.rng)
-
-    def ser(self, result: Any) -> float:
-        """Of the nearest point to the plain LMMSE output, as in the paper."""
-        decided = self.constellation.map(self.constellation.decide(result.symbols / (1 + result.error_var)))
-        return float(np.mean(decided != self.data))
-
-
-def simulated_nmse(doppler: float, case: str, true_doppler: float, n_groups: int, snrs: Any = SNRS) -> Any:
-    estimators = [IciFreeEstimator(FRAME, PROFILE, **design(doppler, case, snr)) for snr in snrs]
-    errors, size = np.zeros(len(snrs)), estimators[0].group_size
-    for batch in range(n_groups // 25):
-        link = Link(true_doppler, 25, size, batch)
-        taps = link.taps.reshape(25, size, -1, 5)[:, :, FRAME.n_cp :]
-        for i, (estimator, snr) in enumerate(zip(estimators, snrs, strict=True)):
-            error = estimator(link.samples(snr)).taps - taps
-            errors[i] += np.vdot(error, error).real / error[..., 0].size / (n_groups // 25)
-    return 10 * np.log10(errors)
-
-
 def simulated_ser(constellation: str, snr: float, n_symbols: int, doppler: float) -> Any:
-    """With the estimated channel, and with the true one."""
-    receiver = fc.IciFreeReceiver(FRAME, PROFILE, count_channel_error=False, **design(doppler, "II", snr))
-    equalizer, rates = IciFreeEqualizer(FRAME, n_taps=5, noise_var=10 ** (-snr / 10)), []
-    for batch in range(n_symbols // 150):
-        link = Link(doppler, 150 // receiver.group_size, receiver.group_size, batch, constellation)
-        samples = link.samples(snr)
-        rates.append([link.ser(receiver(samples)), link.ser(equalizer(samples, link.taps))])
-    return np.mean(rates, axis=0)
+    """In case II: with the estimated channel, and with the true one."""
+    return simulated_sers([(doppler, "II")], doppler, [constellation], snr, n_symbols)[0]
 
 
 def sizes(card: Scorecard) -> None:
@@ -113,7 +66,7 @@ def nmse(card: Scorecard) -> None:
     card.heading("Simulated NMSE in dB: 1000 groups or 6000 symbols, whichever is more", SNRS, 16)
     for row, expected in NMSES.items():
         n_groups = max(1000, 6000 // LegendreSize.preset(*row[:2]).group_size)
-        card.near(names[row], simulated_nmse(*row, n_groups), expected, 0.15, ".2f")
+        card.near(names[row], simulated_nmse(*row, n_groups, SNRS), expected, 0.15, ".2f")
 
 
 def links(card: Scorecard) -> None:

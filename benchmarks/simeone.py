@@ -1,7 +1,7 @@
 """Simeone et al. (2004): gains over least squares beside those of a dense study, and the trackers' speed.
 
 Run `benchmarks/run simeone`, or name some of its parts: `benchmarks/run simeone paper steps creep trackers
-guards beyond band speed`. The expected figures come from a separate NumPy implementation, with its own draws.
+antennas beyond band speed`. The expected figures come from a separate NumPy implementation.
 """
 
 import sys
@@ -9,59 +9,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 import fastchan as fc
-from benchmarks.suite.cases._case import gaussian
 from benchmarks.targets import Scorecard
 from benchmarks.timing import best_times
-from fastchan.estimate import DelaySubspace, DelayTracker, WienerInterpolator
+from fastchan.estimate import DelaySubspace, DelayTracker
+from fastchan.experiments.papers.common import Array, gaussian
+from fastchan.experiments.papers.simeone import LATE, PAPER, PILOTS, Trials, band_nmse, smoothed, step_gains
 from fastchan.theory import subspace_bound_db
-
-Array = NDArray[Any]
-
-#: Delays are in samples, and so frequencies are in cycles a sample.
-PILOTS, CARRIERS = np.arange(-56, 57, 8) / 128, np.arange(-60, 60) / 128
-PERIOD = 180e-6
-LATE = slice(90, 100)
-#: Table II as the paper sets it.
-PAPER = {"threshold": 1.0, "guarded": False}
-
-
-class Trials:
-    """Four Jakes paths with exponential delays, and least-squares gains at the pilots."""
-
-    def __init__(
-        self,
-        n_trials: int,
-        doppler: float,
-        snr: float,
-        n_symbols: int = 100,
-        longest: float = np.inf,
-        seed: int = 0,
-    ) -> None:
-        rng, self.noise_var = np.random.default_rng(seed), 10 ** (-snr / 10)
-        # A few long delays matter, so each path draws one from each of n_trials equally likely ranges.
-        shares = (
-            rng.permuted(np.tile(np.arange(n_trials), (4, 1)), axis=1).T + rng.random((n_trials, 4))
-        ) / n_trials
-        self.delays = -3.52 * np.log1p(shares * np.expm1(-longest / 3.52))
-        profile = fc.Profile([0] * 4, [0] * 4)
-        channel = fc.FadingChannel(
-            profile, doppler=doppler, sample_rate=1 / PERIOD, batch_shape=n_trials, rng=rng
-        )
-        self.paths = channel.path_gains(n_symbols)
-        self.exact = self.paths @ self.turns(PILOTS)
-        self.gains = self.exact + np.sqrt(self.noise_var) * gaussian(rng, self.exact.shape, complex)
-
-    def turns(self, frequencies: Array) -> Array:
-        return np.exp(-2j * np.pi * self.delays[..., None] * frequencies)
-
-    def gain(self, estimate: Array, symbols: Any = LATE) -> float:
-        return float(10 * np.log10(self.noise_var / np.mean(abs(estimate - self.exact)[:, symbols] ** 2)))
-
-    def tracked(self, **options: Any) -> Any:
-        return DelayTracker(15, **options)(self.gains)
 
 
 def check(
@@ -111,8 +66,7 @@ def steps(card: Scorecard) -> None:
     }
     card.heading("SAT with threshold 1.5, by step", (0.4, 0.6, 0.8, 1), 15)
     for (snr, doppler), figures in expected.items():
-        trials = Trials(1000, doppler, snr)
-        gains = [trials.gain(trials.tracked(step=step, guarded=False).gains) for step in (0.4, 0.6, 0.8, 1)]
+        gains = step_gains(Trials(1000, doppler, snr), (0.4, 0.6, 0.8, 1))
         check(card, f"{snr} dB, {doppler} Hz", gains, figures, 0.3, ".1f")
 
 
@@ -168,27 +122,7 @@ def trackers(card: Scorecard) -> None:
         check(card, name, [trials.gain(run(trials)) for trials in both], figures, 0.3)
 
 
-def changed(n_trials: int, snr: float) -> Trials:
-    """The channel is replaced after symbol 500."""
-    trials, later = Trials(n_trials, 200, snr, 500), Trials(n_trials, 200, snr, seed=1)
-    trials.exact, trials.gains = (
-        np.hstack([trials.exact, later.exact]),
-        np.hstack([trials.gains, later.gains]),
-    )
-    return trials
-
-
-SPANS = [(0, 10), (10, 30), (30, 50), (90, 100), (400, 500), (500, 510), (510, 550), (550, 600)]
-
-
-def guards(card: Scorecard) -> None:
-    card.heading("Gain by symbol; new delays after 500", [f"{a + 1}-{b}" for a, b in SPANS], 7)
-    for snr in (5, 20, 40, 60):
-        trials = changed(100, snr)
-        for name, is_guarded in (("unguarded", False), ("default", True)):
-            estimate = trials.tracked(guarded=is_guarded).gains
-            gains = [trials.gain(estimate, slice(*span)) for span in SPANS]
-            print(f"{f'{snr} dB, {name}':34}" + "".join(f"{gain:7.1f} " for gain in gains))
+def antennas(card: Scorecard) -> None:
     trials = Trials(1000, 200, 5, 25)
     others = [Trials(1000, 200, 5, 25, seed=seed) for seed in range(1, 5)]
     exact = np.stack([other.paths @ trials.turns(PILOTS) for other in others], axis=1)
@@ -198,22 +132,6 @@ def guards(card: Scorecard) -> None:
     ]
     card.heading("Four antennas: batch, M = 25, rank 4", ["shared", "separate"], 15)
     check(card, "gain", 10 * np.log10(trials.noise_var / np.array(errors)), (4.9, 3.1), 0.2)
-
-
-def smoothed(trials: Trials, name: str, doppler: float) -> float:
-    """The gain at symbols 92 and 100, each from the symbols up to it."""
-    estimate = np.zeros_like(trials.gains)
-    for n in (92, 100):
-        past, turns = trials.gains[:, :n], trials.turns(PILOTS)
-        if name == "true statistics":
-            subspace = DelaySubspace.from_covariance(turns.mT @ turns.conj() / 4, trials.noise_var)
-        else:
-            subspace = DelaySubspace(past, rank=4 if "4" in name else None, forward_backward=name != "sample")
-        if name.startswith("ESPRIT"):
-            subspace = DelaySubspace.from_covariance(subspace.paths(PILOTS).covariance, subspace.noise_var)
-        known = doppler * PERIOD if name == "true statistics" else None
-        estimate[:, n - 1] = subspace.smooth(past, doppler=known)[:, -1]
-    return trials.gain(estimate, [91, 99])
 
 
 def beyond(card: Scorecard) -> None:
@@ -227,23 +145,6 @@ def beyond(card: Scorecard) -> None:
         "true statistics": (10.8, 8.8),
     }.items():
         check(card, name, [smoothed(trials, name, doppler) for doppler, trials in both.items()], figures, 0.2)
-
-
-def band_nmse(trials: Trials) -> list[float]:
-    """On all carriers at symbol 100."""
-    last, wanted = trials.gains[:, -1:], trials.paths[:, -1:] @ trials.turns(CARRIERS)
-    cleaned, wiener = DelaySubspace(trials.gains).project(last), partial(WienerInterpolator, PILOTS, CARRIERS)
-    fitted = DelaySubspace(trials.gains, forward_backward=True)
-    paths = fitted.paths(PILOTS)
-    filtered = DelaySubspace.from_covariance(paths.covariance, fitted.noise_var).smooth(trials.gains)
-    responses = [
-        wiener((0, 16))(last),
-        wiener((0, 16))(cleaned),
-        wiener((-2, 14))(cleaned),
-        wiener((0, 12), noise_var=trials.noise_var / 4)(cleaned),
-        paths.interpolate(filtered[:, -1:], CARRIERS),
-    ]
-    return [10 * np.log10(np.mean(abs(response - wanted) ** 2)) for response in responses]
 
 
 def band(card: Scorecard) -> None:
@@ -313,7 +214,7 @@ def speed(card: Scorecard) -> None:
 
 if __name__ == "__main__":
     scorecard = Scorecard()
-    for part in (paper, steps, creep, trackers, guards, beyond, band, speed):
+    for part in (paper, steps, creep, trackers, antennas, beyond, band, speed):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part(scorecard)
     scorecard.finish()

@@ -5,46 +5,30 @@ The expected figures come from a separate dense NumPy implementation, with its o
 """
 
 import sys
-from collections import defaultdict
 from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy
-from numpy.typing import NDArray
 
-import fastchan as fc
 from benchmarks.targets import Scorecard, best_cpu_times
-from fastchan.basis import bem_basis
 from fastchan.equalize import BandedEqualizer
-from fastchan.estimate import ClusterEstimator
+from fastchan.experiments.papers import tang
+from fastchan.experiments.papers.tang import FRAME, Link, bound, estimator, simulate
 from fastchan.kernels.interference import data_covariance, interference_scratch
 from fastchan.kernels.lanes import new_scratch
 from fastchan.kernels.mean_interference import mean_covariance_arguments, mean_data_covariance
 from fastchan.reference.interference import blue_step, given_channel, leakage_matrices
 from fastchan.reference.mean_interference import over_channels
-from fastchan.theory import bem_bound_db, bem_error, modelling_error_db
+from fastchan.theory import bem_error
 
-RATE = 256.0  # so that hertz are subcarrier spacings
-FRAME = fc.OfdmFrame.guarded_clusters(n_cp=5, sample_rate=RATE)
-PROFILE = fc.Profile.named("Tang", sample_rate=RATE)
-QPSK = fc.Constellation("qpsk")
-POINTS = [(doppler, snr) for doppler in (0.2, 1.0) for snr in (10, 20, 30, 40)]
+POINTS = [(doppler, snr) for doppler in tang.DOPPLERS for snr in (10, 20, 30, 40)]
 
-BASES = [(kind, doppler) for kind in ("ce", "gce", "legendre", "dkl", "dps") for doppler in (0.2, 1.0)]
+BASES = [(kind, doppler) for kind in tang.BASES for doppler in tang.DOPPLERS]
 MODELLING = {
     "no window": [-18.4, -14.8, -48.8, -44.2, -96.3, -29.1, -68.2, -33.6, -71.2, -33.0],
     "option (i)": [-45.9, -39.4, -34.9, -16.1, -29.0, -13.2, -30.9, -14.1, -30.7, -14.0],
     "option (ii)": [-35.2, -31.3, -60.7, -55.5, -106.7, -38.6, -79.0, -43.6, -82.0, -43.0],
-}
-ESTIMATORS: dict[str, dict[str, Any]] = {
-    "LMMSE 0.6": {"doppler": 0.6, "inset": -16},
-    "LMMSE matched": {"inset": -16},
-    "LMMSE 1": {"doppler": 1.0, "inset": "all", "window": None},
-    "CE": {"basis": "ce", "inset": 2},
-    "LS": {"method": "ls", "inset": 2},
-    "BLUE": {"method": "blue", "inset": -3},
-    "constant LS": {"method": "ls", "n_basis": 1, "window": None, "inset": 4, "doppler": 0.0},
 }
 CLOSED_FORMS = {
     ("LMMSE 0.6", "windowed"): [-16.3, -25.3, -34.4, -43.3, -11.9, -18.0, -25.0, -30.4],
@@ -59,14 +43,13 @@ SIMULATED = CLOSED_FORMS | {
     ("BLUE", "windowed"): [-13.5, -23.3, -33.0, -42.4, -13.5, -23.3, -32.9, -41.9],
     ("BLUE", "raw"): [-11.1, -19.9, -27.9, -33.9, -11.0, -19.6, -26.6, -32.0],
     ("constant LS", "raw"): [-11.0, -11.6, -11.9, -11.9, -1.5, -1.6, -1.6, -1.6],
-    ("GCE on true symbols", "raw"): [-18.8, -28.8, -38.3, -45.4, -18.8, -28.7, -37.6, -42.4],
 }
 BERS = {
     ("one tap", "constant LS"): [7.7e-2, 3.7e-2, 3.0e-2, 2.9e-2, 3.0e-1, 2.8e-1, 2.8e-1, 2.8e-1],
-    ("(31)", "LS"): [9.6e-2, 1.0e-2, 8.9e-4, 3.9e-4, 8.9e-2, 6.0e-3, 1.6e-3, 1.8e-3],
-    ("(31)", "LMMSE 0.6"): [5.8e-2, 6.1e-3, 6.7e-4, 3.2e-4, 6.5e-2, 7.6e-3, 2.2e-3, 2.0e-3],
-    ("(31)", "BLUE"): [7.2e-2, 7.8e-3, 7.9e-4, 3.5e-4, 6.1e-2, 3.9e-3, 1.5e-3, 1.7e-3],
-    ("(31)", "true"): [4.4e-2, 4.1e-3, 5.5e-4, 3.2e-4, 3.3e-2, 2.0e-3, 1.4e-3, 1.6e-3],
+    ("as published", "LS"): [9.6e-2, 1.0e-2, 8.9e-4, 3.9e-4, 8.9e-2, 6.0e-3, 1.6e-3, 1.8e-3],
+    ("as published", "LMMSE 0.6"): [5.8e-2, 6.1e-3, 6.7e-4, 3.2e-4, 6.5e-2, 7.6e-3, 2.2e-3, 2.0e-3],
+    ("as published", "BLUE"): [7.2e-2, 7.8e-3, 7.9e-4, 3.5e-4, 6.1e-2, 3.9e-3, 1.5e-3, 1.7e-3],
+    ("as published", "true"): [4.4e-2, 4.1e-3, 5.5e-4, 3.2e-4, 3.3e-2, 2.0e-3, 1.4e-3, 1.6e-3],
     ("repaired", "BLUE"): [7.3e-2, 7.5e-3, 6.1e-4, 2.4e-4, 6.1e-2, 3.3e-3, 3.9e-4, 1.6e-4],
     ("repaired", "true"): [4.2e-2, 3.5e-3, 3.9e-4, 2.1e-4, 3.1e-2, 1.2e-3, 2.8e-4, 1.6e-4],
     ("time domain", "true"): [4.2e-2, 3.3e-3, 2.9e-4, 1.3e-4, 3.1e-2, 1.2e-3, 2.5e-4, 1.7e-4],
@@ -75,83 +58,13 @@ BERS = {
 BER_FACTORS = {10: 1.15, 20: 1.6, 30: 2.0, 40: 2.5}
 
 
-def estimator(name: str, doppler: float, snr: float, **options: Any) -> ClusterEstimator:
-    arguments = {"doppler": doppler, "noise_var": 10 ** (-snr / 10)} | ESTIMATORS[name] | options
-    return ClusterEstimator(FRAME, PROFILE, **arguments)
-
-
 def modelling_errors(row: str) -> list[float]:
-    options = {"window": None if row == "no window" else "banding", "window_basis": row == "option (ii)"}
-    return [
-        modelling_error_db(
-            bem_basis(kind, 256, 5, doppler=0.6, sample_rate=RATE),
-            doppler=doppler,
-            sample_rate=RATE,
-            **options,
-        )
-        for kind, doppler in BASES
-    ]
+    return [tang.modelling_error(kind, row, doppler) for kind, doppler in BASES]
 
 
 def closed_form(name: str, measure: str, doppler: float, snr: float) -> float:
     error = bem_error(estimator(name, doppler, snr), doppler=doppler)
     return error.nmse_db if measure == "raw" else error.windowed_db
-
-
-def bound(doppler: float, snr: float, n_draws: int = 30) -> float:
-    return bem_bound_db(estimator("BLUE", doppler, snr, inset=-16), n_draws=n_draws, rng=1)
-
-
-class Link:
-    """One symbol through each of many independent channels."""
-
-    def __init__(self, doppler: float, snr: float, n_frames: int, rng: Any) -> None:
-        rng = np.random.default_rng(rng)
-        self.bits = rng.integers(2, size=(n_frames, 2 * 202), dtype=np.uint8)
-        self.sent = FRAME.modulate(QPSK.map(self.bits))
-        channel = fc.FadingChannel(PROFILE, doppler=doppler, sample_rate=RATE, batch_shape=n_frames, rng=rng)
-        self.samples = fc.add_noise(channel(self.sent), 10 ** (-snr / 10), rng=rng)
-        self.taps = np.ascontiguousarray(channel.taps(261)[:, None, 5:])
-
-    def refit(self) -> NDArray[Any]:
-        """The taps that least squares finds in the GCE basis if it is told all the symbols."""
-        basis = bem_basis("gce", 256, 5)
-        delayed = np.lib.stride_tricks.sliding_window_view(self.sent, 6, axis=1)[..., ::-1]
-        columns = (basis[:, :, None] * delayed[:, :, None]).reshape(len(delayed), 256, 30)
-        adjoint = columns.conj().mT
-        return basis @ np.linalg.solve(adjoint @ columns, adjoint @ self.samples[:, 5:, None]).reshape(
-            -1, 1, 5, 6
-        )
-
-
-def simulate(doppler: float, snr: float, n_frames: int, seed: int = 0) -> dict[tuple[str, str], float]:
-    """Every row of SIMULATED, in dB, and of BERS."""
-    estimators = {name: estimator(name, doppler, snr) for name in ESTIMATORS}
-    levels, weights = (
-        {"n_taps": 6, "noise_var": 10 ** (-snr / 10)},
-        {"windowed": estimators["LS"].window ** 2, "raw": 1},
-    )
-    equalizers = {
-        "one tap": BandedEqualizer(FRAME, band=0, window=None, **levels),
-        "(31)": BandedEqualizer(FRAME, repaired=False, **levels),
-        "repaired": BandedEqualizer(FRAME, **levels),
-        "time domain": fc.MmseEqualizer(FRAME, **levels),
-    }
-    means: dict[tuple[str, str], list[float]] = defaultdict(list)
-    for batch in range(n_frames // 200):
-        link = Link(doppler, snr, 200, (seed, batch))
-        taps = {name: fit(link.samples).taps for name, fit in estimators.items()}
-        taps |= {"true": link.taps, "GCE on true symbols": link.refit()}
-        for name, measure in SIMULATED:
-            error = (taps[name] - link.taps).view(float)
-            means[name, measure].append(np.mean(np.vecdot(error, error) * weights[measure]))
-        for method, name in BERS:
-            symbols = equalizers[method](link.samples, taps[name]).symbols
-            means[method, name].append(np.mean(QPSK.decide(symbols) != link.bits))
-    return {
-        row: np.mean(values) if row in BERS else 10 * np.log10(np.mean(values))
-        for row, values in means.items()
-    }
 
 
 def modelling(card: Scorecard) -> None:

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import fastchan as fc
-from benchmarks.tang import FRAME, QPSK, Link
 from fastchan.basis import banding_window
 from fastchan.equalize import BandedEqualizer
+from fastchan.experiments.papers.tang import FRAME, QPSK, Link
 from fastchan.reference.mmse import channel_matrix
 
 

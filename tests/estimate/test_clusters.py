@@ -5,9 +5,9 @@ import pytest
 
 import fastchan as fc
 from benchmarks import tang
-from benchmarks.tang import FRAME, PROFILE, Link
 from fastchan.basis import bem_basis
 from fastchan.estimate import ClusterEstimator
+from fastchan.experiments.papers.tang import FRAME, PROFILE, QPSK, Link
 from fastchan.reference.interference import blue_step, leakage_matrices
 from fastchan.reference.mean_interference import over_channels
 from fastchan.theory import bem_error, mse_by_inset_db
@@ -146,13 +146,13 @@ def test_too_much_doppler_warns(method):
 @pytest.mark.parametrize("dtype", ["complex64", "complex128"])
 def test_a_blue_that_does_not_converge_warns(dtype):
     is_data, rng = np.arange(64) % 2 == 1, np.random.default_rng(0)  # no zeros guard the pilots
-    frame = fc.OfdmFrame(rng.choice(tang.QPSK.points, 64) * ~is_data, is_data, n_cp=4, sample_rate=64)
+    frame = fc.OfdmFrame(rng.choice(QPSK.points, 64) * ~is_data, is_data, n_cp=4, sample_rate=64)
     profile, setup = fc.Profile([0, 2 / 64], [0, 0]), {"doppler": 0.2, "noise_var": 1e-3, "n_basis": 3}
     with pytest.warns(fc.SetupWarning, match="32 pilots.* error is"):
         blue = ClusterEstimator(frame, profile, method="blue", dtype=dtype, **setup)
     assert bem_error(blue, n_draws=10, rng=0).windowed_db < -20  # what it would reach, converged
     channel = fc.FadingChannel(profile, doppler=0.2, sample_rate=64, rng=1)
-    y = channel(frame.modulate(rng.choice(tang.QPSK.points, 100 * 32)))
+    y = channel(frame.modulate(rng.choice(QPSK.points, 100 * 32)))
     assert nmse_db(blue(y).taps, channel.taps(6800).reshape(100, 68, 3)[:, 4:]) > -10
 
 

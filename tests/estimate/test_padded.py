@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from benchmarks import rousseaux
-from benchmarks.suite.padded import PaddedLink
 from fastchan import KspFrame, SetupWarning
 from fastchan.equalize import KspEqualizer
 from fastchan.estimate import KspEstimator
 from fastchan.estimate.padded.estimator import METHODS
+from fastchan.experiments.papers.rousseaux import PaddedLink, as_published
 
 FRAME = KspFrame.with_default_pads(sample_rate=1e7)
 
@@ -41,7 +41,7 @@ def test_holding_the_basis_over_a_pad_costs_little(link):
 @pytest.mark.parametrize(("method", "gain_db"), [("wls", 1.5), ("adaptive", 5), ("adaptive-bem", 5)])
 def test_defaults_beat_the_published_methods(link, method, gain_db):
     y = link.received(30)
-    published = link.nmse_db(link.estimator(30, **rousseaux.as_published(method, 400))(y).taps)
+    published = link.nmse_db(link.estimator(30, **as_published(method, 400))(y).taps)
     assert link.nmse_db(link.estimator(30, method=method)(y).taps) < published - gain_db
 
 

@@ -21,8 +21,6 @@ DOPPLERS = (200, 500)
 LATE = slice(90, 100)
 #: Table II as the paper sets it.
 PAPER: dict[str, Any] = {"threshold": 1.0, "guarded": False}
-#: The symbols over which gains are averaged, around a change of the delays after symbol 500.
-SPANS = [(0, 10), (10, 30), (30, 50), (90, 100), (400, 500), (500, 510), (510, 550), (550, 600)]
 #: Where `smoothed` gets its covariance.
 COVARIANCES = ("sample", "forward-backward", "ESPRIT, MDL", "ESPRIT, rank 4", "true statistics")
 #: The results of `band_nmse`.

@@ -7,10 +7,13 @@ import numpy as np
 import pytest
 
 from benchmarks import simeone
-from benchmarks.simeone import CARRIERS, PAPER, PILOTS, Trials
 from benchmarks.suite.cases._case import gaussian
 from fastchan.estimate import DelaySubspace, DelayTracker, WienerInterpolator
+from fastchan.experiments.papers.simeone import CARRIERS, PAPER, PERIOD, PILOTS, Trials, changed
 from fastchan.theory import amplitude_tracking_gain_db, split_mse, subspace_bound_db
+
+#: The symbols over which gains are averaged, around a change of the delays after symbol 500.
+SPANS = [(0, 10), (10, 30), (30, 50), (90, 100), (400, 500), (500, 510), (510, 550), (550, 600)]
 
 
 @pytest.fixture(scope="module")
@@ -62,7 +65,7 @@ def test_the_whole_band():
 
 def test_the_closed_form_of_amplitude_tracking():
     fast = Trials(200, 500, 20)
-    predicted = amplitude_tracking_gain_db(15, 4, step=0.6, doppler=500 * simeone.PERIOD, noise_var=0.01)
+    predicted = amplitude_tracking_gain_db(15, 4, step=0.6, doppler=500 * PERIOD, noise_var=0.01)
     assert fast.gain(fast.tracked(step=0.6, guarded=False).gains) == pytest.approx(predicted, abs=0.4)
     assert fast.gain(fast.tracked(step=0.6).gains) > -1
 
@@ -84,9 +87,9 @@ def test_the_error_splits_into_its_two_parts(trials):
 
 @pytest.mark.parametrize(("snr", "dtype"), [(20, np.complex64), (60, np.complex128), (60, np.complex64)])
 def test_the_default_never_loses_much_to_least_squares(snr, dtype):
-    moved = simeone.changed(40, snr)
+    moved = changed(40, snr)
     estimate = moved.tracked(dtype=dtype).gains
-    gains = [moved.gain(estimate, slice(*span)) for span in simeone.SPANS]
+    gains = [moved.gain(estimate, slice(*span)) for span in SPANS]
     assert min(gains) > -0.7
     assert min(gains[3], gains[-1]) > (2 if (snr, dtype) == (60, np.complex64) else 4.4)
 

@@ -11,6 +11,7 @@ import fastchan as fc
 from benchmarks import hung
 from benchmarks.suite.cases._case import gaussian
 from fastchan.estimate import PolynomialInterpolator, WienerInterpolator, WimaxEstimator, truncate_taps
+from fastchan.experiments.papers.hung import FULL_COMB, SIZES
 from fastchan.theory import interpolation_mse
 
 K = np.arange(1024)
@@ -136,8 +137,8 @@ def test_the_nine_constants_of_the_wimax_analysis(n_points, constants):
 def test_the_closed_form_of_the_comb(n_points, noise_gain, q):
     error = interpolation_mse(PolynomialInterpolator(K[::4], K[4:1016], n_points=n_points), SUI4, noise_var=1)
     assert (error.noise_gain, error.modelling_gain) == pytest.approx((noise_gain, q), rel=1e-3)
-    design = PolynomialInterpolator(*(k / 1024 for k in hung.FULL_COMB), n_points=n_points, shifts=0)
-    simulated = hung.comb_nmse([f"plain {list(hung.SIZES)[n_points - 2]}"], SUI4, [40], n_trials=500)
+    design = PolynomialInterpolator(*(k / 1024 for k in FULL_COMB), n_points=n_points, shifts=0)
+    simulated = hung.comb_nmse([f"plain {list(SIZES)[n_points - 2]}"], SUI4, [40], n_trials=500)
     assert interpolation_mse(design, SUI4, noise_var=1e-4).nmse_db == pytest.approx(simulated[0, 0], abs=0.6)
 
 
