@@ -1,0 +1,65 @@
+"""What the papers' experiments build for themselves. tests/cli/test_reproduce.py runs them whole."""
+
+import ast
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import fastchan as fc
+from fastchan import basis, equalize, estimate, modem, theory
+from fastchan.experiments import papers
+from fastchan.experiments.papers import rousseaux, senol, simeone
+
+
+def test_they_import_public_names_only():
+    public = {name for module in (fc, basis, equalize, estimate, modem, theory) for name in module.__all__}
+    imported = {
+        alias.name
+        for path in Path(papers.__file__).parent.glob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.ImportFrom)
+        and node.module.startswith("fastchan")
+        and "papers" not in node.module
+        for alias in node.names
+    }
+    assert "ClusterEstimator" in imported
+    assert imported <= public
+
+
+@pytest.mark.parametrize(
+    ("rates", "expected"),
+    [
+        ([1e-2, 1e-3, 1e-5], 15),
+        ([1e-5, 1e-3, 1e-5], 15),
+        ([1e-2, 0, 0], 10),
+        ([1e-5, 0, 0], 0),
+        ([1e-2, 1e-5, 1e-3], None),
+    ],
+)
+def test_required_snr(rates, expected):
+    assert rousseaux.required_snr([0, 10, 20], np.array(rates), 1e-4) == pytest.approx(expected)
+
+
+def test_wiener_fir_is_the_best_causal_filter_of_64_taps():
+    matrix, lags = simeone.wiener_fir(80, 200, 0.3), np.subtract.outer(range(80), range(80))
+    is_used, correlation = (lags >= 0) & (lags < 64), np.sinc(2 * 200 * 180e-6 * lags)
+    assert np.array_equal(matrix != 0, is_used)
+    # The error is orthogonal to every sample that the filter weighs.
+    np.testing.assert_allclose(
+        (correlation - matrix @ (correlation + 0.3 * np.eye(80)))[is_used], 0, atol=1e-12
+    )
+
+
+def test_senols_rivals_send_the_same_energies_through_the_same_channels():
+    layout = fc.OfdmFrame.guarded_clusters(1024, n_clusters=5, cluster_size=7, n_cp=4, sample_rate=1024.0)
+    frame, snr_db = senol.same_energies(layout.pilots[0], layout.data_mask[0], 0.0)
+    links = [senol.Link(0.02, 4, 12, 0, frame=each) for each in (senol.FRAME, frame)]
+    assert np.array_equal(links[0].taps, links[1].taps)
+    for share in (0, 1):  # the training alone, and with the data
+        ours, theirs = (
+            f.modulate(share * link.data) for f, link in zip((senol.FRAME, frame), links, strict=True)
+        )
+        assert np.mean(abs(theirs) ** 2) * 10 ** (snr_db / 10) == pytest.approx(
+            np.mean(abs(ours) ** 2), rel=0.01
+        )
