@@ -20,7 +20,7 @@ from fastchan.cli import _frame
 from fastchan.cli._figure import new_figure, save_figure
 from fastchan.experiments import sweep
 from fastchan.experiments.sweeps.link import default_receiver
-from fastchan.io.output import check_output
+from fastchan.io.output import check_distinct, check_output
 from fastchan.modem.ici_free import IciFreeFrame
 
 _FLAGS = {
@@ -60,10 +60,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     frame, inputs = _frame.build(args), (Path(args.frame),)
-    files = [path for path in (args.out, args.plot, args.checkpoint) if path is not None]
-    if len({path.resolve() for path in files}) < len(files):
-        raise ValueError("--out, --plot and --checkpoint must be different files")
-    for path in files:
+    flags = {"--out": args.out, "--plot": args.plot, "--checkpoint": args.checkpoint}
+    files = [(flag, path) for flag, path in flags.items() if path is not None]
+    check_distinct(files)
+    for _, path in files:
         check_output(path, inputs=inputs)
     figure = None if args.plot is None else new_figure(args.plot, (11, 3.8))
     receiver = default_receiver(frame)

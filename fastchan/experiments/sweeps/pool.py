@@ -2,9 +2,11 @@
 
 import math
 import os
+import pickle
 import secrets
 import threading
 import time
+import zlib
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from dataclasses import dataclass
@@ -12,6 +14,7 @@ from typing import Any, TypeAlias
 
 from fastchan.experiments.sweeps.link import Link, Setup
 from fastchan.experiments.sweeps.tally import Limits, Outcome, Tally
+from fastchan.modem.ofdm import OfdmFrame
 
 #: The SNR in dB, and the Doppler or None for the channel's own.
 Point: TypeAlias = tuple[float, float | None]
@@ -23,10 +26,27 @@ _idle: dict[tuple[str, Point], list[Link]] = {}  # this process's designs, the l
 _lock = threading.Lock()
 
 
+class Parcel:
+    """A setup on its way to workers. An NR frame has 20 MB, mostly zeros, so it travels compressed."""
+
+    def __init__(self, *fields: Any) -> None:
+        self._frame, *self._rest = fields
+        self._packed: bytes | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self._packed is None and type(self._frame) is OfdmFrame:  # a subclass may need Dask's own pickler
+            self._packed = zlib.compress(pickle.dumps(self._frame))
+        return Parcel, (self._packed or self._frame, *self._rest)
+
+    def opened(self) -> Setup:
+        frame = pickle.loads(zlib.decompress(self._frame)) if isinstance(self._frame, bytes) else self._frame
+        return Setup(frame, *self._rest)
+
+
 @dataclass(frozen=True)
 class Task:
     run: str  # names the setup, among those that a worker may meet
-    setup: Setup
+    parcel: Parcel
     point: Point
     first: int
     n_trials: int
@@ -37,7 +57,7 @@ def run_task(task: Task) -> tuple[list[Outcome], float]:
     key = task.run, task.point
     with _lock:
         link = _idle[key].pop() if _idle.get(key) else None
-    link = link or Link(task.setup, *task.point)
+    link = link or Link(task.parcel.opened(), *task.point)
     start = time.perf_counter()
     outcomes = [link.trial(task.first + i) for i in range(task.n_trials)]
     seconds = (time.perf_counter() - start) / task.n_trials
@@ -68,11 +88,11 @@ class Runner:
 
     def __init__(self, setup: Setup, limits: Limits, executor: Executor, n_workers: int) -> None:
         self._setup, self._limits, self._executor, self._n_workers = setup, limits, executor, n_workers
-        self._run = secrets.token_hex(8)
+        self._run, self._parcel = secrets.token_hex(8), Parcel(*setup)
         self._running: dict[Future[Any], Task] = {}
 
     def first_outcome(self, point: Point) -> Outcome:
-        return self._executor.submit(run_task, Task(self._run, self._setup, point, 0, 1)).result()[0][0]
+        return self._executor.submit(run_task, Task(self._run, self._parcel, point, 0, 1)).result()[0][0]
 
     def advance(self, points: list[Point], tallies: dict[Point, Tally]) -> Iterator[None]:
         """Bring the points' `tallies` to their ends, and yield whenever some have moved."""
@@ -117,7 +137,7 @@ class Runner:
                 return
             point = min(ready, key=lambda p: queues[p].n_running)  # apart, workers repeat fewer designs
             queue = queues[point]
-            task = Task(self._run, self._setup, point, queue.n_issued, sizes[point])
+            task = Task(self._run, self._parcel, point, queue.n_issued, sizes[point])
             self._running[self._executor.submit(run_task, task)] = task
             queue.n_issued += task.n_trials
             queue.n_running += 1

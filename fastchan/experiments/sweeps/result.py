@@ -139,7 +139,11 @@ class SweepResult:
             axes.set(title=title, xlabel="Doppler (Hz)" if by_doppler else "SNR (dB)")
             axes.grid(True, alpha=0.3)
         if panels[0].get_legend_handles_labels()[0]:
-            panels[0].legend(title=f"Bars: {100 * self._confidence:g}% confidence", fontsize="small")
+            panels[2].legend(*panels[0].get_legend_handles_labels(), fontsize="small")
+        figure.supxlabel(
+            f"Bars: {100 * self._confidence:g}% confidence. Triangles: upper limits, with no errors.",
+            fontsize="small",
+        )
         return figure
 
     def __repr__(self) -> str:

@@ -9,8 +9,8 @@ from fastchan.modem.ici_free import IciFreeFrame
 from fastchan.modem.ksp import KspFrame
 from fastchan.modem.ofdm import OfdmFrame
 
-#: All of a trial's taps can cost far more than the trial, so so many instants stand for them.
-_N_INSTANTS = 16
+#: All of a trial's taps can cost far more than the trial, so a few instants stand for them.
+_N_INSTANTS = 8
 
 
 class ChannelScore:

@@ -10,6 +10,8 @@ import scipy
 
 #: So many trials with errors are trusted to show how large a burst can be.
 _TRUSTED = 20
+#: Chosen for the coverage on static Rayleigh channels with one to six paths, whose bursts vary the most.
+_HEADROOM = 10
 
 
 class Outcome(NamedTuple):
@@ -44,8 +46,11 @@ class Counts(NamedTuple):
         """
         if n_trials == 0:
             return 0.0, 1.0
-        # With no errors seen, the bad trial is all wrong. It shrinks to the worst one seen as more come.
-        worst = (self.most / size) ** min(self.n_failures / _TRUSTED, 1)
+        # The more of the errors one burst holds, the larger the next record is likely to be.
+        excess = self.most - self.total / n_trials
+        record = min((self.most + _HEADROOM * excess * self.most / max(self.total, 1)) / size, 1)
+        # With no errors seen, the bad trial is all wrong. It shrinks to that record as failures come.
+        worst = record ** min(self.n_failures / _TRUSTED, 1)
         best = self.least / size if n_trials >= _TRUSTED else 0.0
         total, squares, tail = self.total / size, self.squares / size**2, (1 - confidence) / 2
         low = _quantile(total + best, squares + best**2, n_trials + 1, tail)
