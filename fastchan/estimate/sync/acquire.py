@@ -218,8 +218,5 @@ class _Search:
         for _ in range(1 if is_timed else 2):  # a guess without the prefixes is a coarse one
             lock, is_resolved = first_path(pattern, part, exact_carrier(pattern, part, lock))
         match = match._replace(lock=lock.shifted(start))
-        return (
-            *first_symbol(pattern, self.stretch, match.lock, seen, self.long),
-            match,
-            is_timed or is_resolved,
-        )
+        sample, row = first_symbol(pattern, self.stretch, match.lock, seen, self.long)
+        return sample, row, match, bool(is_timed or is_resolved)

@@ -41,8 +41,8 @@ def first_symbol(
     # A packet may open with a training field that its frame leaves out, as 802.11's does.
     ahead = np.flatnonzero(rows[first : first + reach] == 0)
     if len(ahead) and ahead[0] and pattern.period > _SPAN:
-        if first or _lacks_pilots(pattern, stretch(0, seen[1]), lock, int(starts[ahead[0]])):
-            first += int(ahead[0])
+        is_packet = first or _lacks_pilots(pattern, stretch(0, seen[1]), lock, int(starts[ahead[0]]))
+        first += int(ahead[0]) if is_packet else 0
     return int(starts[first]), int(rows[first])
 
 
@@ -57,6 +57,7 @@ def _steps(power: NDArray[Any], loads: NDArray[Any], n_fft: int) -> NDArray[np.i
     is_step &= power - floor > 0.5 * gain * loads
     is_step &= before.max(axis=1) - floor < 0.5 * gain * loaded.mean(axis=1)
     is_step &= before.min(axis=1) > floor * math.exp(-4 * scatter)
+    is_step[:_SPAN] &= after[:_SPAN].min(axis=1) > 4 * floor[:_SPAN]  # so few could hide a signal
     is_step[0] = False
     return np.flatnonzero(is_step & ~np.roll(is_step, 1))
 

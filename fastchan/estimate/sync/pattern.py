@@ -93,7 +93,7 @@ class Pattern:
 
     @cached_property
     def guard(self) -> int:
-        """The zeros on each side of most pilots, up to 8. With any, the pilots' power alone shows the frame."""
+        """The zeros on each side of most pilots, up to 8. With any, their power alone shows the frame."""
         is_guarded = self.pilots != 0
         half = np.count_nonzero(is_guarded) / 2
         for gap in range(1, 9):
@@ -177,12 +177,15 @@ class Pattern:
             chance = chance if self._has_guards(power, rows) else 1.0
         middle = len(rows) // 2
         origin = bodies[middle] - self.edges[rows[middle]] - self.n_cp[rows[middle]]
-        odds = np.exp((scores - scores.max()) / 2).sum()  # halved, since the terms are not independent
+        chances = np.exp((scores - scores.max()) / 2)  # halved, since the terms are not independent
+        # Wide guards give the carrier anew, so those within them are no rivals.
+        near = np.abs(shifts - shifts[column]) <= (2 if self.guard >= 3 else 0)
+        odds = chances.sum() / chances[late, near].sum()
         found = Lock(int(origin), lock.carrier + int(shifts[column]))
         return Match(found, float(scores.max()), min(chance * scores.size, 1.0), 1 - 1 / float(odds))
 
     def _chance(self, pairs: float, zeros: float) -> float:
-        """That of such scores from noise. Without guards, any like signal's band edges would fit the zeros."""
+        """That of such scores from noise. Without guards, any like band's edges would fit the zeros."""
         chance = scipy.special.gammaincc(max(len(self.steps), 1), pairs)
         return float(min(chance, scipy.special.ndtr(-zeros)) if self.guard else chance)
 

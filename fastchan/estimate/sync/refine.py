@@ -56,8 +56,10 @@ def exact_carrier(pattern: Pattern, samples: NDArray[Any], lock: Lock) -> Lock:
     terms = _prefix_products(pattern, samples, lock, int(pattern.n_cp.min()), 0).sum(axis=1)
     # Past a Doppler of 0.38 subcarriers the correlation is negative. The lock has settled the sign.
     angle, precision = _phase(terms if terms.sum().real >= 0 else -terms)
-    if precision > 10:
+    if precision > 30:
         lock = lock._replace(carrier=lock.carrier + angle / (2 * np.pi))
+    else:
+        precision = 0.0
     cells, rows, bodies = pattern.grid(samples, lock)
     gains = cells * pattern.pilots[rows].conj()
     for down, across in pattern.steps:
