@@ -1,13 +1,19 @@
 """The --frame option, for every command that needs a frame."""
 
 import argparse
+from collections.abc import Callable
 
 from fastchan.modem.ici_free import IciFreeFrame
 from fastchan.modem.ksp import KspFrame
 from fastchan.modem.ofdm import OfdmFrame
 
 _NAMES = "lte[:BLOCKS], nr[:BLOCKS], wifi[:SYMBOLS], wimax[:SYMBOLS], tang, senol or rousseaux"
-_STANDARDS = {"lte": OfdmFrame.lte, "nr": OfdmFrame.nr, "wifi": OfdmFrame.wifi, "wimax": OfdmFrame.wimax}
+_STANDARDS: dict[str, Callable[..., OfdmFrame]] = {
+    "lte": OfdmFrame.lte,
+    "nr": OfdmFrame.nr,
+    "wifi": OfdmFrame.wifi,
+    "wimax": OfdmFrame.wimax,
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -87,7 +87,7 @@ class Link:
             raise TypeError(
                 f"receiver must make an object to call on samples, but made a {type(receiver).__name__}"
             )
-        stated = offers | getattr(setup.receiver, "keywords", {})
+        stated: dict[str, Any] = offers | getattr(setup.receiver, "keywords", {})
         offset = int(stated["timing_offset"])
         # The last symbol ends `offset` late, and the published KSP methods also wait for the last pad's echo.
         self._n_tail = offset + (int(stated["n_taps"]) - 1 if isinstance(frame, KspFrame) else 0)
