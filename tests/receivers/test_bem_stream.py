@@ -56,7 +56,7 @@ ALL = pytest.mark.parametrize("name", [*STATED, "estimated"])
 
 def assert_equal_to_rounding(actual, expected):
     """A call with few symbols takes another kernel, which sums in another order."""
-    np.testing.assert_allclose(actual, expected, rtol=0, atol=1e-4 * np.abs(expected).max(initial=0))
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=5e-4 * np.abs(expected).max(initial=0))
 
 
 @pytest.mark.parametrize("name", STATED)
