@@ -165,7 +165,8 @@ class TimeChannel(Block):
         """(batch, receive antennas, n + l_tot - 1). The kernels take each piece of each link as a link."""
         (batch, n_tx, n), n_taps, count = sent.shape, self.l_tot, len(fit.shifts)
         taps = taps.swapaxes(0, 1).reshape(batch * fit.n_pieces, -1, n_tx, n_taps, count)
-        engine = self._engines.take(dict).get((fit, taps.shape))
+        last: dict[Any, Engine] = self._engines.take(dict)
+        engine = last.get((fit, taps.shape))
         if engine is None:
             dtype = np.dtype(self.np_cdtype)
             rays = Rays(taps.shape, dtype)
