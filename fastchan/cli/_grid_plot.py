@@ -1,4 +1,4 @@
-"""The picture of `fastchan estimate --plot`."""
+"""The picture of `fastchan estimate --plot`, and the parts that `receive` shares."""
 
 from typing import Any
 
@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from fastchan.io.grid import Recording
 
 _MAX_PIXELS = 1500
+
+Axis = tuple[NDArray[np.float64], str]  # values and their label
 
 
 def draw_fit(figure: Any, recording: Recording, response: NDArray[Any], name: str) -> None:
@@ -19,16 +21,36 @@ def draw_fit(figure: Any, recording: Recording, response: NDArray[Any], name: st
         for array in (recording.received, recording.sent, recording.pilot_mask, response)
     )
     pilots = pilots & (sent != 0)
-    times, time_label = _with_unit(recording.times[rows] - recording.times.min(), "time", "s")
-    frequencies, frequency_label = _with_unit(recording.frequencies[columns], "frequency", "Hz")
-    title = name.encode("ascii", "replace").decode() + (
-        ", first frame" if response.size > fitted.size else ""
-    )
-    figure.suptitle(title, parse_math=False)
-    (gain_map, phase_map), (across, along) = figure.subplots(2, 2)
+    times, time_label = with_unit(recording.times[rows] - recording.times.min(), "time", "s")
+    frequencies, frequency_label = with_unit(recording.frequencies[columns], "frequency", "Hz")
+    set_title(figure, name + (", first frame" if response.size > fitted.size else ""))
+    maps, (across, along) = figure.subplots(2, 2)
+    draw_maps(figure, maps, fitted, (times, time_label), (frequencies, frequency_label))
 
+    row, column = _fullest(pilots.sum(axis=1)), _fullest(pilots.sum(axis=0))
+    for axes, line, x, label, title in (
+        (across, np.s_[row, :], frequencies, frequency_label, f"Symbol {rows[row]}"),
+        (along, np.s_[:, column], times, time_label, f"Subcarrier {columns[column]}"),
+    ):
+        known = pilots[line]
+        measured = decibels(received[line][known]) - decibels(sent[line][known])
+        axes.plot(x[known], measured, ".", color="0.55", markersize=4, label="received / sent at the pilots")
+        axes.plot(x, decibels(fitted[line]), color="C0", label="estimate")
+        low, high = _limits(np.r_[measured, decibels(fitted[line])])
+        axes.set(xlabel=label, ylabel="gain, dB", title=title, ylim=(low - 1, high + 1))
+        axes.grid(alpha=0.3)
+    figure.legend(*across.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+
+
+def set_title(figure: Any, text: str) -> None:
+    figure.suptitle(text.encode("ascii", "replace").decode(), parse_math=False)
+
+
+def draw_maps(figure: Any, maps: Any, fitted: NDArray[Any], time: Axis, frequency: Axis) -> None:
+    """The gain and the phase of a response, on the two axes of `maps`."""
+    (gain_map, phase_map), (times, time_label), (frequencies, frequency_label) = maps, time, frequency
     cut = tuple(slice(None, None, length // _MAX_PIXELS + 1) for length in fitted.shape)
-    gains = _decibels(fitted[cut])
+    gains = decibels(fitted[cut])
     low, high = _limits(gains)
     mesh = _edges(frequencies[cut[1]]), _edges(times[cut[0]])
     for axes, values, label, style in (
@@ -45,22 +67,8 @@ def draw_fit(figure: Any, recording: Recording, response: NDArray[Any], name: st
     gain_map.set_title("Estimated gain")
     phase_map.set_title("Estimated phase")
 
-    row, column = _fullest(pilots.sum(axis=1)), _fullest(pilots.sum(axis=0))
-    for axes, line, x, label, title in (
-        (across, np.s_[row, :], frequencies, frequency_label, f"Symbol {rows[row]}"),
-        (along, np.s_[:, column], times, time_label, f"Subcarrier {columns[column]}"),
-    ):
-        known = pilots[line]
-        measured = _decibels(received[line][known]) - _decibels(sent[line][known])
-        axes.plot(x[known], measured, ".", color="0.55", markersize=4, label="received / sent at the pilots")
-        axes.plot(x, _decibels(fitted[line]), color="C0", label="estimate")
-        low, high = _limits(np.r_[measured, _decibels(fitted[line])])
-        axes.set(xlabel=label, ylabel="gain, dB", title=title, ylim=(low - 1, high + 1))
-        axes.grid(alpha=0.3)
-    figure.legend(*across.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
 
-
-def _decibels(values: NDArray[Any]) -> NDArray[np.float64]:
+def decibels(values: NDArray[Any]) -> NDArray[np.float64]:
     return 20 * np.log10(np.maximum(np.abs(values.astype(np.complex128)), 1e-300))
 
 
@@ -80,7 +88,7 @@ def _edges(centres: NDArray[np.float64]) -> NDArray[np.float64]:
     return np.r_[centres[0] - margin, (centres[1:] + centres[:-1]) / 2, centres[-1] + margin]
 
 
-def _with_unit(values: NDArray[np.float64], name: str, unit: str) -> tuple[NDArray[np.float64], str]:
+def with_unit(values: NDArray[np.float64], name: str, unit: str) -> Axis:
     power = int(np.clip(np.log10(np.abs(values).max() or 1) // 3, -3, 3))
     prefix = ("n", "µ", "m", "", "k", "M", "G")[power + 3]
     return values / 1000.0**power, f"{name}, {prefix}{unit}"

@@ -11,6 +11,7 @@ import numpy as np
 
 from fastchan import _checks
 from fastchan.io import IqReader, open_iq
+from fastchan.io.reader import CHUNK
 
 
 def add_input(parser: argparse.ArgumentParser, metavar: str) -> None:
@@ -27,7 +28,7 @@ def add_input(parser: argparse.ArgumentParser, metavar: str) -> None:
     add("--antenna", type=int, metavar="N", help="which of a file's several IQ channels to read, from 0")
 
 
-def open_input(args: argparse.Namespace) -> AbstractContextManager[IqReader]:
+def open_input(args: argparse.Namespace, chunk_size: int = CHUNK) -> AbstractContextManager[IqReader]:
     if args.sample_rate is not None:
         _checks.number("--sample-rate", args.sample_rate, positive=True)
     return open_iq(
@@ -36,6 +37,7 @@ def open_input(args: argparse.Namespace) -> AbstractContextManager[IqReader]:
         sample_rate=args.sample_rate,
         antenna=args.antenna,
         dtype=np.complex64,
+        chunk_size=chunk_size,
     )
 
 

@@ -8,7 +8,7 @@ import importlib.util
 import json
 import tarfile
 import zipfile
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
@@ -162,7 +162,7 @@ def open_pair(path: Path, files: ExitStack) -> tuple[IO[bytes], Layout, tuple[Pa
 def open_archive(path: Path, files: ExitStack) -> tuple[IO[bytes], Layout, tuple[Path, ...]]:
     """The dataset of an archive's one recording, as a stream: nothing is unpacked."""
     file, name = files.enter_context(path.open("rb")), str(path)
-    opener: Callable[[str], Any]
+    opener: Any
     with blaming(name):
         is_zip = file.read(4) == b"PK\x03\x04"
         file.seek(0)

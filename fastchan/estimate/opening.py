@@ -1,0 +1,105 @@
+"""What a recording's first symbols tell a receiver that knows only the frame: delays, Doppler and levels."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastchan.channel.profile import Profile
+from fastchan.estimate.conditions import Conditions, estimate_conditions
+from fastchan.estimate.grid import GridFit, estimate_grid
+from fastchan.estimate.live.statistics import Statistics
+from fastchan.estimate.prior import MAX_SIZE, MAX_TAPS, check_setup
+from fastchan.modem.ofdm import OfdmFrame
+
+#: The share of the power that is spread over most of the prefix, for paths that appear later on.
+_EVEN_SHARE = 0.003
+
+
+class Opening(NamedTuple):
+    profile: Profile
+    #: The profile's delay 0 lies so many samples before the first prefix's start.
+    lead: int
+    conditions: Conditions
+
+
+def symbols_wanted(frame: OfdmFrame) -> int:
+    """Enough to reach the pattern's fullest pilots from any start, and to see slow fading."""
+    return max(min(max(256, frame.period), 2**20 // frame.n_fft), 32)
+
+
+def study_opening(
+    frame: OfdmFrame,
+    samples: NDArray[Any],
+    *,
+    start_symbol: int,
+    profile: Profile | None = None,
+    doppler: float | None = None,
+) -> Opening:
+    """From `samples`, which start at a prefix, hold at least one symbol and have no carrier offset.
+
+    The delays and the channel's power are those of `estimate_grid` on the pilots, so data cells that the
+    transmitter left empty don't matter. Its noise includes the interference between carriers, so the lower
+    of that and `estimate_conditions`' is taken.
+    """
+    check_setup(frame, profile or Profile([0], [0]))
+    used = (frame.pilot_mask | frame.data_mask).any(axis=0)
+    fit, lead = _fit(frame, samples, start_symbol, used), 0
+    power = float(np.mean(np.abs(fit.response.astype(complex)) ** 2))
+    if not power:
+        raise ValueError("the first symbols are silent on their pilots; start where the signal does")
+    n_cp = int(frame.n_cp.min())
+    # The pilots tell so many whole-sample delays apart.
+    n_resolved = max(
+        np.count_nonzero(frame.pilot_mask.any(axis=0)) * frame.n_fft // np.count_nonzero(used), 1
+    )
+    is_dense = n_resolved > n_cp // 2 and np.count_nonzero(frame.pilot_mask.any(axis=0)) > 8
+    if profile is None and is_dense:
+        profile, lead = _profile(frame, fit, frame.frequencies[used], min(n_cp, int(n_resolved)))
+    elif profile is None:
+        n_taps = min(int(n_resolved), n_cp + 1)
+        profile = Profile(np.arange(n_taps) / frame.sample_rate, np.zeros(n_taps))
+    found = estimate_conditions(
+        frame,
+        profile,
+        _delayed(samples, lead)[None],
+        start_symbol=start_symbol,
+        doppler=profile.doppler if doppler is None else doppler,
+        noise_var=None,
+        signal_power=None,
+    )
+    if is_dense:
+        found = Conditions(
+            found.doppler, max(min(found.noise_var, float(fit.noise_var)), 1e-7 * power), power
+        )
+    return Opening(profile, lead, found)
+
+
+def _delayed(samples: NDArray[Any], count: int) -> NDArray[Any]:
+    return np.concatenate([np.zeros(count, samples.dtype), samples])
+
+
+def _fit(frame: OfdmFrame, samples: NDArray[Any], start_symbol: int, used: NDArray[np.bool_]) -> GridFit:
+    advance = int(frame.n_cp.min()) // 8  # of the FFT window, in case the start is late
+    grid = frame.demodulate(_delayed(samples, advance), start_symbol=start_symbol)[:, used]
+    grid *= np.exp(2j * np.pi * advance * frame.frequencies[used] / frame.sample_rate)
+    sent = frame.pilot_grid(len(grid), start_symbol=start_symbol)[:, used]
+    if not sent.any():
+        raise ValueError(f"the first {len(grid)} symbols have no pilots")
+    times = frame.times(len(grid), start_symbol=start_symbol)
+    return estimate_grid(grid, sent, sent != 0, times=times, frequencies=frame.frequencies[used])
+
+
+def _profile(frame: OfdmFrame, fit: GridFit, frequencies: NDArray[Any], n_even: int) -> tuple[Profile, int]:
+    """The fit's delay spectrum, down to well below the noise, over a low floor."""
+    statistics = Statistics(frequencies, None, fit, None, None, None, 0.0)
+    delays, powers = statistics._delays * frame.sample_rate, statistics._powers
+    longest = min(frame.n_fft, MAX_TAPS, MAX_SIZE // len(frequencies)) // 2
+    kept = (powers >= min(1e-3, 0.01 * statistics.noise) * powers.max()) & (abs(delays) < longest - 1)
+    if not kept.any():
+        raise ValueError(f"the paths lie over {longest} samples from the start; check it, and the frame")
+    lead = max(-math.floor(delays[kept].min()), 0)
+    even = np.arange(max(min(3 * n_even // 4, longest), 1))
+    powers = np.r_[powers[kept] / powers[kept].sum(), np.full(len(even), _EVEN_SHARE / len(even))]
+    return Profile(np.r_[delays[kept] + lead, even] / frame.sample_rate, 10 * np.log10(powers)), lead

@@ -1,0 +1,211 @@
+"""An OFDM frame from its name, or from a TOML file. docs/receive.md gives both forms."""
+
+import difflib
+import inspect
+import re
+import tomllib
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastchan import _checks
+from fastchan.estimate.prior import MAX_FFT, MAX_SIZE
+from fastchan.io._reading import read_text
+from fastchan.io.arrays import read_arrays
+from fastchan.modem.constellation import Constellation
+from fastchan.modem.ofdm import OfdmFrame
+
+FORMAT_VERSION = 1
+#: Each name's constructor, and what it is given by default.
+STANDARDS: dict[str, tuple[Callable[..., OfdmFrame], dict[str, Any]]] = {
+    "lte": (OfdmFrame.lte, {}),
+    "nr": (OfdmFrame.nr, {}),
+    "wifi": (OfdmFrame.wifi, {}),
+    "wimax": (OfdmFrame.wimax, {}),
+    "tang": (OfdmFrame.guarded_clusters, {"n_cp": 8, "sample_rate": 256e3}),
+}
+
+Table = dict[str, Any]
+
+
+class FrameSpec(NamedTuple):
+    frame: OfdmFrame
+    constellation: Constellation | None
+    paths: tuple[Path, ...]  # the files that it was read from
+
+
+def read_frame(text: str, sample_rate: float | None) -> FrameSpec:
+    """`text` is a TOML file's name, or as "lte:25,cell_id=7". `sample_rate` is the recording's, if known."""
+    name, *options = (part.strip() for part in re.split(r",(?![^\[]*\])", text.replace(":", ",", 1)))
+    try:
+        if (standard := _standard(name)) is not None:
+            if options and options[0].isdecimal():  # the size, which every constructor takes first
+                options[0] = (
+                    f"{next(iter(inspect.signature(STANDARDS[standard][0]).parameters))}={options[0]}"
+                )
+            return _spec({"standard": name} | _parsed("\n".join(map(_option, options))), None, sample_rate)
+        path = Path(text)
+        if not path.exists() and path.suffix.lower() != ".toml":
+            raise ValueError(f"this is no file, and no standard frame: those are {', '.join(STANDARDS)}")
+        with path.open("rb") as file:
+            return _spec(_parsed(read_text(file, "the file", 2**24)), path, sample_rate)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{text}: {error}") from None
+
+
+def _standard(name: Any) -> str | None:
+    name = name.strip().lower() if isinstance(name, str) else None
+    return name if name in STANDARDS else None
+
+
+def _option(text: str) -> str:
+    """One KEY=VALUE as a line of TOML, whose text needs quotes."""
+    key, _, value = (part.strip() for part in text.lower().partition("="))
+    if text and not value:
+        raise ValueError(f"an option must be KEY=VALUE, such as cell_id=7, not {text!r}")
+    key = key.replace("-", "_")
+    is_text = value not in ("true", "false") and not re.fullmatch(r"\[.*\]|[-+]?[\d_.]+(e[-+]?\d+)?", value)
+    return text and (f"{key} = '{value}'" if is_text else f"{key} = {value}")
+
+
+def _parsed(text: str) -> Table:
+    try:
+        return tomllib.loads(text.replace("\N{NO-BREAK SPACE}", " "))  # as pasted from a web page
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = ": " + ascii(text.split("\n")[int(place[1]) - 1][:60]) if place else ""
+        raise ValueError(f"this is not valid TOML: {error}{line}") from None
+
+
+def _check_keys(table: Table, allowed: Collection[str], required: Collection[str] = ()) -> None:
+    for key in table:
+        if key not in allowed:
+            near = difflib.get_close_matches(key.lower(), allowed, 1)
+            hint = f"did you mean {near[0]}?" if near else f"the keys here are {', '.join(allowed)}"
+            raise ValueError(f"unknown key {key!r}; {hint}")
+    if missing := [key for key in required if key not in table]:
+        raise ValueError(f"it needs {' and '.join(missing)}")
+
+
+def _spec(table: Table, path: Path | None, sample_rate: float | None) -> FrameSpec:
+    version = _checks.integer("format_version", table.pop("format_version", 1), at_least=1)
+    if version > FORMAT_VERSION:
+        raise ValueError(f"format_version is {version}, but this release reads up to {FORMAT_VERSION}")
+    constellation = Constellation(table.pop("constellation")) if "constellation" in table else None
+    paths = () if path is None else (path,)
+    defaults = {} if sample_rate is None else {"sample_rate": sample_rate}
+    if "standard" in table:
+        frame = _standard_frame(table, sample_rate)
+    elif "arrays" in table and path is not None:
+        _check_keys(table := defaults | table, keys := ("arrays", "n_cp", "sample_rate"), keys)
+        if not isinstance(table["arrays"], str):
+            raise ValueError("arrays must name a .npz or .mat file")
+        paths = (path, path.parent / table["arrays"])
+        frame = _frame_of_arrays(paths[1], table)
+    else:
+        keys = ("n_fft", "sample_rate", "symbol")
+        _check_keys(table := defaults | table, (*keys, "n_cp", "standard", "arrays"), keys)
+        frame = _listed_frame(table)
+    # A clock's own error is tracked, and a WAV rounds its rate.
+    if sample_rate is not None and abs(frame.sample_rate - sample_rate) > 1e-4 * sample_rate:
+        raise ValueError(
+            f"the frame is at {frame.sample_rate:.9g} Hz, but the samples at {sample_rate:.9g} Hz; resample "
+            "them, or correct sample_rate or n_fft"
+        )
+    return FrameSpec(frame, constellation, paths)
+
+
+def _standard_frame(table: Table, sample_rate: float | None) -> OfdmFrame:
+    given = table.pop("standard")
+    if (name := _standard(given)) is None:
+        raise ValueError(f"standard must be one of {', '.join(STANDARDS)}, not {given!r}")
+    make, defaults = STANDARDS[name]
+    parameters = inspect.signature(make).parameters
+    if sample_rate is not None and "sample_rate" in parameters:
+        table.setdefault("sample_rate", sample_rate)
+    _check_keys(table := defaults | table, parameters)
+    if not isinstance(table.get("extended_prefix", False), bool):
+        raise ValueError(f"extended_prefix must be true or false, not {table['extended_prefix']!r}")
+    frame = make(**table)
+    if sample_rate is not None and name in ("lte", "nr") and "n_fft" not in table:
+        n_fft = round(frame.n_fft * sample_rate / frame.sample_rate)
+        try:
+            return frame if n_fft == frame.n_fft else make(**table, n_fft=n_fft)
+        except ValueError as error:
+            raise ValueError(f"at the samples' rate of {sample_rate:.9g} Hz, {error}") from None
+    return frame
+
+
+def _frame_of_arrays(path: Path, table: Table) -> OfdmFrame:
+    try:
+        arrays = read_arrays(path, ("pilots", "data_mask"))
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    pilots, mask = (np.squeeze(arrays[name]) for name in ("pilots", "data_mask"))
+    return OfdmFrame(pilots, mask, n_cp=table["n_cp"], sample_rate=table["sample_rate"])
+
+
+def _listed_frame(table: Table) -> OfdmFrame:
+    n_fft = _checks.integer("n_fft", table["n_fft"], at_least=1, at_most=MAX_FFT)
+    entries = table["symbol"] if isinstance(table["symbol"], list) else [table["symbol"]]
+    if not entries or not all(isinstance(entry, dict) for entry in entries):
+        raise ValueError("each symbol must be a [[symbol]] table")
+    rows, repeats, period = [], [], 0
+    for number, entry in enumerate(entries, 1):
+        entry = {key: table[key] for key in ("n_cp",) if key in table} | entry
+        try:
+            _check_keys(entry, ("pilots", "values", "data", "n_cp", "repeat"), ("n_cp",))
+            repeats.append(_checks.integer("repeat", entry.get("repeat", 1), at_least=1))
+            if (period := period + repeats[-1]) * n_fft > MAX_SIZE:
+                raise ValueError(f"the pattern has {period * n_fft:,} cells; the limit is {MAX_SIZE:,}")
+            rows.append((*_cells(entry, n_fft), _checks.integer("n_cp", entry["n_cp"], at_most=n_fft)))
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"in [[symbol]] {number}: {error}") from None
+    pilots, mask, n_cp = (np.repeat(column, repeats, axis=0) for column in zip(*rows, strict=True))
+    return OfdmFrame(pilots, mask, n_cp=n_cp, sample_rate=table["sample_rate"])
+
+
+def _cells(entry: Table, n_fft: int) -> tuple[NDArray[np.complex128], NDArray[np.bool_]]:
+    places = _subcarriers("pilots", entry.get("pilots", []), n_fft)
+    values = entry.get("values", 1)
+    values = [_complex(value) for value in (values if isinstance(values, list) else [values])]
+    if len(values) not in (1, len(places)):
+        raise ValueError(f"there are {len(places)} pilots, but {len(values)} values")
+    pilots, mask = np.zeros(n_fft, complex), np.zeros(n_fft, bool)
+    mask[_subcarriers("data", entry.get("data", []), n_fft)] = True
+    pilots[places], mask[places] = values, False
+    return pilots, mask
+
+
+def _complex(value: Any) -> complex:
+    if isinstance(value, str):
+        try:
+            return complex("".join(value.lower().split()).replace("i", "j"))
+        except ValueError:
+            raise ValueError(f'values must be numbers, or text such as "1-1j", not {value!r}') from None
+    return complex(_checks.number("values", value))
+
+
+def _subcarriers(name: str, items: Any, n_fft: int) -> list[int]:
+    """The FFT bins, in the order listed, of numbers and of ranges {first, last, step}."""
+    bins: list[int] = []
+
+    def checked(number: Any) -> int:
+        return _checks.integer(f"a subcarrier of {name}", number, at_least=-(n_fft // 2), at_most=n_fft - 1)
+
+    for item in items if isinstance(items, list) else [items]:
+        span = item if isinstance(item, dict) else {"first": item, "last": item}
+        _check_keys(span, ("first", "last", "step"), ("first", "last"))
+        first, last = checked(span["first"]), checked(span["last"])
+        if last < first:
+            raise ValueError(f"a range of {name} ends at {last}, before its first subcarrier, {first}")
+        step = _checks.integer("step", span.get("step", 1), at_least=1)
+        bins += [number % n_fft for number in range(first, last + 1, step)]
+        if len(bins) > n_fft:
+            break
+    if len(set(bins)) < len(bins):
+        raise ValueError(f"{name} lists FFT bin {np.argmax(np.bincount(bins) > 1)} twice")
+    return bins
