@@ -198,8 +198,8 @@ def output(out: Any, shape: tuple[int, ...], dtype: DTypeLike, *inputs: NDArray[
     """The array that an `out=` argument names, or a new one for None. It may not overlap `inputs`."""
     if out is None:
         return np.empty(shape, dtype)
-    if not isinstance(out, np.ndarray):
-        raise TypeError(f"out must be a NumPy array, not {type(out).__name__}")
+    if type(out) is not np.ndarray and not isinstance(out, np.memmap):  # a matrix or a mask would mislead
+        raise TypeError(f"out must be a plain NumPy array, not {type(out).__name__}")
     if out.shape != shape or out.dtype != dtype:
         raise ValueError(f"out must be {np.dtype(dtype)} of shape {shape}, not {out.dtype} of {out.shape}")
     if not out.flags.carray:

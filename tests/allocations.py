@@ -8,7 +8,8 @@
 
 NumPy's arrays are seen by a memory handler (NEP 49), in the calling thread. Numba takes a kernel's arrays
 from Python's raw allocator, as it does the small record that wraps each argument. It makes the records
-while it holds the GIL and runs the kernel without, so a hook on that allocator tells them apart.
+while it holds the GIL and runs the kernel without, so a hook on that allocator tells them apart. A ufunc's
+buffers for broadcasting or casting large operands are taken in the same way, and count as a kernel's.
 """
 
 import ctypes

@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fastchan import _checks
+from fastchan._buffers import Buffers
+from fastchan._reusable import FRESH
 
 MAX_ANTENNAS = 1024
 
@@ -24,6 +26,7 @@ class Antennas:
         self.axis: tuple[int, ...] = () if count is None else (self.count,)
         self.root: NDArray[np.complex128] | None = None
         self._name = f"{end}_correlation"
+        self._cast_roots: dict[np.dtype[Any], NDArray[Any]] = {}
         if correlation is None:
             return
         if count is None:
@@ -65,13 +68,18 @@ class Antennas:
             )
         return before
 
-    def mix(self, values: NDArray[Any], axis: int, *, transposed: bool = False) -> NDArray[Any]:
+    def mix(
+        self, values: NDArray[Any], axis: int, *, transposed: bool = False, buffers: Buffers = FRESH
+    ) -> NDArray[Any]:
         """`root`, or its transpose, applied along one axis."""
         if self.root is None or values.size == 0:
             return values
-        root = (self.root.T if transposed else self.root).astype(values.dtype)
+        if (root := self._cast_roots.get(values.dtype)) is None:
+            root = self._cast_roots[values.dtype] = self.root.astype(values.dtype)
+        rows = values.reshape(*values.shape[: axis + 1], -1)
+        mixed = buffers.take(self._name, rows.shape, values.dtype)
         with np.errstate(all="ignore"):  # the caller reports values that are not finite
-            mixed = root @ values.reshape(*values.shape[: axis + 1], -1)
+            np.matmul(root.T if transposed else root, rows, out=mixed)
         return mixed.reshape(values.shape)
 
 

@@ -83,7 +83,7 @@ class Engine:
         """Fill `out`, and tell whether it and x are finite. Shapes are as in `kernels.multipath.fade`."""
         rays, filters, tables = self.rays, self.filters, self.filters.tables
         x.setflags(write=False)  # to Numba a writable array is another type
-        by_fft = self._fft_plan_for(x.shape[-1])
+        by_fft = self._fft_plan_for(x.shape[-1]) if self._fft_plans else None
         if by_fft is None:
             kernel: Any = fade
             settings: tuple[Any, ...] = (self.plan.block_bits, self.plan.n_terms, *tables[:3])

@@ -10,6 +10,8 @@ import scipy
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks, _workers
+from fastchan._buffers import Buffers
+from fastchan._reusable import FRESH, Stream, contiguous, copied, is_finite
 from fastchan.channel.antennas import Antennas
 from fastchan.channel.engine import Engine
 from fastchan.modem.ofdm import OfdmFrame
@@ -20,7 +22,7 @@ MAX_VALUES = 2**31
 _PIECE = 2**18  # values held at a time while a long stretch of gains is reduced
 
 
-class Channel(ABC):
+class Channel(Stream, ABC):
     """A subclass says how to draw a batch of links, and ends its constructor with `reset(rng=...)`."""
 
     _engine: Engine
@@ -37,6 +39,7 @@ class Channel(ABC):
     ) -> None:
         self._sample_rate, self._doppler, self._dtype = sample_rate, doppler, _checks.precision(dtype)
         self._rx, self._tx = antennas
+        self._buffers = Buffers()  # for calls with out=
         self._is_batch_given = batch_shape is not None
         sizes = batch_shape if isinstance(batch_shape, tuple | list) else [batch_shape] * self._is_batch_given
         self._batch_shape = tuple(_checks.integer("batch_shape", size, at_most=MAX_VALUES) for size in sizes)
@@ -83,6 +86,7 @@ class Channel(ABC):
         """The number of the stream's next sample."""
         return self._position
 
+    @_workers.exclusive
     def reset(self, *, rng: Any = None) -> None:
         """Start the stream again, with the same fading or, given `rng`, with a new draw."""
         if rng is None:
@@ -93,11 +97,14 @@ class Channel(ABC):
             self._seed = seed
         self._position = 0
 
-    def __call__(self, samples: ArrayLike, *, workers: int | None = None) -> NDArray[Any]:
+    @_workers.exclusive
+    def __call__(
+        self, samples: ArrayLike, *, out: NDArray[Any] | None = None, workers: int | None = None
+    ) -> NDArray[Any]:
         """The next samples of the stream, y[i] = sum(taps[i, l] * x[i - l]), as many as were given.
 
         `samples` is (..., n), or (..., n_tx, n); the result is (..., n), or (..., n_rx, n). No noise is
-        added. `workers` threads share the links of a batch.
+        added. `workers` threads share the links of a batch. `out` takes the result in place of a new array.
         """
         rx, tx, n_threads = self._rx, self._tx, _workers.count(workers)
         given = _checks.complex_array("samples", samples, self._dtype, finite=False)
@@ -105,9 +112,10 @@ class Channel(ABC):
         if given.shape[len(batch) : -1] != tx.axis:
             raise ValueError(f"samples must be (..., n_tx, n) with n_tx={tx.count}, not {given.shape}")
         x, engine, history = given, self._engine, self._history
+        buffers = FRESH if out is None else self._buffers
         if batch != self._batch_shape:
             if self._is_batch_given:
-                x, batch = self._broadcast(given, batch), self._batch_shape
+                x, batch = self._broadcast(given, batch, buffers), self._batch_shape
             elif self._position:
                 raise ValueError(
                     f"samples has batch axes {batch}, but the stream began with {self._batch_shape}; "
@@ -115,23 +123,31 @@ class Channel(ABC):
                 )
             else:
                 engine, history = self._links(batch, self._seed)
-        out = np.empty((len(history), rx.count, n), self._dtype)
+        out = _checks.output(out, (*batch, *rx.axis, n), self._dtype, given)
         if out.size:
-            apply = _apply if rx.root is None and tx.root is None else self._apply_mixed
-            if not apply(engine, x.reshape(-1, tx.count, n), history, self._position, out, n_threads):
+            x, y = x.reshape(-1, tx.count, n), out.reshape(-1, rx.count, n)
+            if rx.root is None and tx.root is None:
+                succeeded = _apply(engine, x, history, self._position, y, n_threads)
+            else:
+                succeeded = self._apply_mixed(engine, x, history, y, n_threads, buffers)
+            if not succeeded:
                 _checks.complex_array("samples", samples, self._dtype)
                 raise ValueError(f"samples are too large: the faded signal overflows {self._dtype}")
         self._engine, self._history, self._batch_shape = engine, history, batch
         self._position += n
-        return out.reshape(*batch, *rx.axis, n)
+        return out
 
-    def flush(self) -> NDArray[Any]:
+    @_workers.exclusive
+    def flush(self, *, out: NDArray[Any] | None = None) -> NDArray[Any]:
         """The tail: the `n_taps - 1` samples that are still on their way.
 
         It is the output for that many zeros, and `position` moves on by as many. A further call starts a new
         burst, free of echoes, while the fading goes on; only `reset()` replays it.
         """
-        return self(np.zeros((*self._batch_shape, *self._tx.axis, self.n_taps - 1), self._dtype))
+        shape = (*self._batch_shape, *self._tx.axis, self.n_taps - 1)
+        zeros = (FRESH if out is None else self._buffers).take("zeros", shape, self._dtype)
+        zeros.fill(0)
+        return self(zeros, out=out)
 
     def path_gains(self, n: int, start: int = 0, *, workers: int | None = None) -> NDArray[Any]:
         """The gains (..., n, n_paths) from sample number `start` on. The stream is left alone.
@@ -205,27 +221,29 @@ class Channel(ABC):
         engine: Engine,
         x: NDArray[Any],
         history: NDArray[Any],
-        start: int,
         out: NDArray[Any],
         n_threads: int,
+        buffers: Buffers,
     ) -> bool:
         """`_apply` for correlated antennas: independent fading between two fixed mixtures, piece by piece."""
-        step = max(2**12, _PIECE // 16 // len(out))
-        ring = history.copy() if x.shape[-1] > step else history  # a later piece may yet be refused
+        start, step = self._position, max(2**12, _PIECE // 16 // len(out))
+        # A later piece may yet be refused.
+        ring = copied(buffers, "ring", history) if x.shape[-1] > step else history
         for first in range(0, x.shape[-1], step):
-            sent = np.ascontiguousarray(self._tx.mix(x[..., first : first + step], 1, transposed=True))
-            faded = np.empty((*out.shape[:-1], sent.shape[-1]), self._dtype)
+            piece = self._tx.mix(x[..., first : first + step], 1, transposed=True, buffers=buffers)
+            sent = contiguous(buffers, "sent", piece)
+            faded = buffers.take("faded", (*out.shape[:-1], sent.shape[-1]), self._dtype)
             if not engine.apply(sent, ring, start + first, faded, n_threads):
                 return False
-            out[..., first : first + step] = mixed = self._rx.mix(faded, 1)
-            if not np.isfinite(mixed).all():
+            out[..., first : first + step] = mixed = self._rx.mix(faded, 1, buffers=buffers)
+            if not is_finite(mixed):
                 return False
             _remember(ring, sent, start + first)
         if ring is not history:
             history[...] = ring
         return True
 
-    def _broadcast(self, x: NDArray[Any], batch: tuple[int, ...]) -> NDArray[Any]:
+    def _broadcast(self, x: NDArray[Any], batch: tuple[int, ...], buffers: Buffers) -> NDArray[Any]:
         """Samples for the stream's links. One signal for them all is not copied."""
         try:
             repeated = np.broadcast_to(x, self._batch_shape + x.shape[len(batch) :])
@@ -233,7 +251,7 @@ class Channel(ABC):
             raise ValueError(
                 f"samples has batch axes {batch}, but batch_shape is {self._batch_shape}"
             ) from None
-        return x if math.prod(batch) == 1 else np.ascontiguousarray(repeated)
+        return x if math.prod(batch) == 1 else contiguous(buffers, "repeated", repeated)
 
     def _span(self, n: int, start: int, n_columns: int, name: str = "n") -> tuple[int, int]:
         n, start = _checks.integer(name, n, at_most=MAX_VALUES), _checks.integer("start", start)
@@ -263,16 +281,19 @@ def _apply(
     engine: Engine, x: NDArray[Any], history: NDArray[Any], start: int, out: NDArray[Any], n_threads: int
 ) -> bool:
     """Fill `out` and move the delay lines on. If a value is not finite, say so and leave them alone."""
-    is_finite = engine.apply(x, history, start, out, n_threads)
-    if is_finite:
+    succeeded = engine.apply(x, history, start, out, n_threads)
+    if succeeded:
         _remember(history, x, start)
-    return is_finite
+    return succeeded
 
 
 def _remember(ring: NDArray[Any], x: NDArray[Any], start: int) -> None:
     """Put the last of x, which starts at sample number `start`, into a ring of earlier samples."""
     size, n = ring.shape[-1], x.shape[-1]
-    skipped = max(0, n - size)
+    if (slot := start % size) + n <= size:
+        ring[..., slot : slot + n] = x
+        return
+    skipped = n - size if n > size else 0
     slot = (start + skipped) % size
     wrap = min(n, skipped + size - slot)
     ring[..., slot : slot + wrap - skipped] = x[..., skipped:wrap]

@@ -7,10 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks, _workers
+from fastchan._buffers import Buffers
+from fastchan._reusable import FRESH
 from fastchan.equalize.result import EqualizerResult
-from fastchan.kernels.blocks import Blocks, block_scratch, new_blocks, new_layout
-from fastchan.kernels.lanes import new_scratch
+from fastchan.kernels.blocks import Blocks, block_scratch, new_layout
 from fastchan.kernels.padded_mmse import equalize_circulant, equalize_padded
+from fastchan.modem.block_jobs import blocks_in, pad_rows, scratch_in
 from fastchan.modem.ksp import KspFrame
 
 METHODS = ("mmse", "frequency")
@@ -83,16 +85,16 @@ class KspEqualizer:
         if gains.shape == by_sample:
             gains = gains[..., : n_blocks * size, :].reshape(by_block)
         first, n_links = _checks.integer("start_symbol", start_symbol), math.prod(batch)
-        blocks = self._blocks(n_links, values.shape[-1], first, n_blocks)
+        blocks = self._blocks(n_links, values.shape[-1], first, n_blocks, FRESH)
         terms = np.ascontiguousarray(gains[..., self._instants, :])
         terms = terms.reshape(n_links * n_blocks, *terms.shape[-2:])
         if self._scale != 1:
             with np.errstate(over="ignore", invalid="ignore"):
                 values, terms = _checks.read_only(values * self._scale), terms * self._scale
         noise = np.full(len(terms), self._noise_var, real)
-        symbols, error_var = self._run(
-            values, blocks, np.empty((0, 0), real), terms, noise, _workers.count(workers)
-        )
+        symbols = np.empty((len(terms), frame.n_data), self._dtype)
+        error_var, shapes = np.empty(symbols.shape, real), np.empty((0, 0), real)
+        self._run(values, blocks, shapes, terms, noise, symbols, error_var, FRESH, _workers.count(workers))
         if not (np.isfinite(symbols).all() and np.isfinite(error_var).all()):
             raise ValueError(
                 f"samples or taps are too large for {self._dtype}; set signal_power to their scale"
@@ -100,12 +102,12 @@ class KspEqualizer:
         shape = (*batch, n_blocks * frame.n_data)
         return EqualizerResult(symbols.reshape(shape), error_var.reshape(shape))
 
-    def _blocks(self, n_links: int, link_size: int, first: int, n_blocks: int) -> Blocks:
+    def _blocks(self, n_links: int, link_size: int, first: int, n_blocks: int, buffers: Buffers) -> Blocks:
         period = self._frame.n_blocks
-        rows = np.arange(first % period, first % period + n_blocks, dtype=np.int64) % period
+        rows = pad_rows(buffers, "equalizer", first, n_blocks, period)
         if first == 0:
             rows[:1] += period
-        return new_blocks(n_links, link_size, rows, self._frame.block_size)
+        return blocks_in(buffers, "equalizer", n_links, link_size, rows, self._frame.block_size)
 
     def _run(
         self,
@@ -114,21 +116,22 @@ class KspEqualizer:
         shapes: NDArray[Any],
         terms: NDArray[Any],
         noise: NDArray[Any],
+        symbols: NDArray[Any],
+        error_var: NDArray[Any],
+        buffers: Buffers,
         n_threads: int = 1,
-    ) -> tuple[NDArray[Any], NDArray[Any]]:
-        """Each job's symbols and variances, for taps of shapes @ terms[job], at unit power."""
+    ) -> None:
+        """Fill in each job's symbols and variances, for taps of shapes @ terms[job], at unit power."""
         layout, shapes, terms = self._layout, shapes[self._instants], _checks.read_only(terms)
-        symbols = np.empty((len(terms), layout.n_data), self._dtype)
-        error_var = np.empty(symbols.shape, noise.dtype)
+        memory = buffers if n_threads == 1 else FRESH
 
         def work(start: int, stop: int) -> None:
             own = Blocks(blocks.starts[start:stop], blocks.rows[start:stop], blocks.order[: stop - start])
             inputs = samples.reshape(-1), layout, own, shapes, terms[start:stop], noise[start:stop]
-            scratch = new_scratch(block_scratch(layout, shapes.shape[1]), self._dtype)
+            scratch = scratch_in(memory, block_scratch(layout, shapes.shape[1]), self._dtype)
             if self._roots is None:
                 equalize_padded(*inputs, scratch, symbols[start:stop], error_var[start:stop])
             else:
                 equalize_circulant(*inputs, self._roots, scratch, symbols[start:stop], error_var[start:stop])
 
         _workers.share(work, len(terms), n_threads)
-        return symbols, error_var

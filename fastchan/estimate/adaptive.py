@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fastchan import _checks, _workers
+from fastchan._reusable import Stream
 
 #: Of the entries in a state's largest array, summed over a batch.
 MAX_STATE = 2**27
@@ -22,14 +24,21 @@ def checked_forgetting(value: Any) -> float:
     return forgetting
 
 
-class AdaptiveStream(Generic[State]):
+class _Drafts(dict[bool, Any]):
+    """Two states that calls take turns to write, so that a failed one spoils nothing. A copy starts empty."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Drafts, ()
+
+
+class AdaptiveStream(Stream, Generic[State]):
     """A stream with an exponential memory, whose leading axes adapt independently."""
 
     def __init__(self, start: State, forgetting: float, dtype: np.dtype[Any]) -> None:
         self._forgetting, self._dtype = checked_forgetting(forgetting), dtype
         self._start = self._state = start
         self._n_own_axes = start[0].ndim
-        self._scratch = _workers.ScratchPool()
+        self._scratch, self._drafts, self._turn = _workers.ScratchPool(), _Drafts(), False
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -41,9 +50,11 @@ class AdaptiveStream(Generic[State]):
         return self._forgetting
 
     @forgetting.setter
+    @_workers.exclusive
     def forgetting(self, value: float) -> None:
         self._forgetting = checked_forgetting(value)
 
+    @_workers.exclusive
     def reset(self) -> None:
         """Go back to the state after construction. `forgetting` stays as it was last set."""
         self._state = self._start
@@ -53,20 +64,33 @@ class AdaptiveStream(Generic[State]):
         return self._state[0].shape[: -self._n_own_axes]
 
     def _spread(self, name: str, batch: tuple[int, ...]) -> State:
-        """The state for the batch axes of the argument `name`. One stream becomes a batch of its copies."""
+        """A new copy of the state, for the batch axes of the argument `name`. One stream becomes a batch."""
         state: Any = self._state
-        if (own := self._batch) == batch:
-            return state
-        if own:
+        if (own := self._batch) and own != batch:
             raise ValueError(
                 f"{name} has the batch axes {batch}, but the stream has {own}; reset() starts again"
             )
-        if (size := math.prod(batch) * max(part.size for part in state)) > MAX_STATE:
+        if own != batch and (size := math.prod(batch) * max(part.size for part in state)) > MAX_STATE:
             raise ValueError(
                 f"{name} has the batch axes {batch}, which need {size} entries of state; "
                 f"the limit is {MAX_STATE}"
             )
-        return state._make(np.broadcast_to(part, batch + part.shape).copy() for part in state)
+        return state._make(np.broadcast_to(part, batch + part.shape[len(own) :]).copy() for part in state)
+
+    def _draft(self, name: str, batch: tuple[int, ...]) -> State:
+        """A copy of the state for a call to work on, with one batch axis. `_commit` makes it the state."""
+        made_for, draft, flat = self._drafts.get(self._turn, (None, (), ()))
+        if made_for == batch and self._batch in (batch, ()):
+            for target, source in zip(draft, self._state, strict=True):
+                target[...] = source
+            return flat
+        draft, n_streams = cast(Any, self._spread(name, batch)), math.prod(batch)
+        flat = draft._make(part.reshape(n_streams, *part.shape[len(batch) :]) for part in draft)
+        self._drafts[self._turn] = batch, draft, flat
+        return flat
+
+    def _commit(self) -> None:
+        self._state, self._turn = self._drafts[self._turn][1], not self._turn
 
     def _new_scratch(self) -> Any:
         raise NotImplementedError
@@ -81,4 +105,11 @@ class AdaptiveStream(Generic[State]):
             self._scratch.give_back(scratch)
             return True
 
-        return all(_workers.share(work, n_streams, n_threads))
+        return work(0, n_streams) if n_threads == 1 else all(_workers.share(work, n_streams, n_threads))
+
+
+def snapshot(array: NDArray[Any]) -> NDArray[Any]:
+    """A part of a state for the user to keep: read-only, and safe from later calls."""
+    result = array.copy()
+    result.setflags(write=False)
+    return result

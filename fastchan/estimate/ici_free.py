@@ -1,5 +1,7 @@
 """Estimating moving taps from the training bursts of an IciFreeFrame."""
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +9,8 @@ import scipy
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks, _workers
+from fastchan._buffers import Buffers
+from fastchan._reusable import FRESH, contiguous, counted, is_finite
 from fastchan.basis import MAX_BASIS, MAX_CYCLES, MAX_SAMPLES, bem_basis, fading_modes
 from fastchan.channel.profile import Profile, resolve_doppler
 from fastchan.estimate.bem import BemFit
@@ -199,22 +203,27 @@ class IciFreeEstimator:
             )
         return BemFit(coefficients, self._basis)
 
-    def _fit(self, values: NDArray[Any], n_groups: int, design: Design, n_threads: int) -> NDArray[Any]:
+    def _fit(
+        self, values: NDArray[Any], n_groups: int, design: Design, n_threads: int, buffers: Buffers = FRESH
+    ) -> NDArray[Any]:
         """Each symbol's coefficients, (..., n_symbols, n_basis, n_taps), for the first `n_groups`."""
         batch, n_observed = values.shape[:-1], design.weights.shape[1]
         size = n_observed // len(self._delayed)
         symbols = values[..., : n_groups * size * self._length].reshape(*batch, n_groups * size, self._length)
-        observed = _checks.read_only(symbols[..., self._clean].ravel())
-        numbers = np.arange(observed.size // n_observed)
-        fits = np.empty((len(numbers), self.n_basis, self.n_taps), self._dtype)
+        observed = contiguous(buffers, "observed", symbols[..., self._clean]).reshape(-1)
+        numbers = counted(buffers, "groups", observed.size // n_observed)
+        starts = np.multiply(numbers, n_observed, out=buffers.take("group starts", numbers.shape, np.int64))
+        fits = buffers.take("fits", (len(numbers), self.n_basis, self.n_taps), self._dtype)
 
         def work(jobs: Jobs, scratch: NDArray[Any]) -> None:
             estimate_bem(observed, jobs.starts, jobs.numbers, design.weights, scratch, fits)
 
-        self._runner(work, [Jobs(0, numbers * n_observed, numbers, numbers)], n_threads)
+        self._runner(work, [Jobs(0, starts, numbers, numbers)], n_threads)
+        maps = self._to_local[:size].reshape(-1, self.n_basis)
+        local = buffers.take("local", (len(fits), len(maps), 2 * self.n_taps), maps.dtype)
         with np.errstate(over="ignore", invalid="ignore"):
-            local = self._to_local[:size].reshape(-1, self.n_basis) @ fits.view(self._basis.dtype)
-        if not np.isfinite(local).all():
+            np.matmul(maps, fits.view(maps.dtype), out=local)
+        if not is_finite(local):
             raise ValueError(f"samples are too large to estimate from in {self._dtype}")
         return local.view(self._dtype).reshape(*batch, n_groups * size, self._basis.shape[1], self.n_taps)
 

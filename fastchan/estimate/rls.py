@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks, _workers
-from fastchan.estimate.adaptive import AdaptiveStream
+from fastchan._buffers import Buffers
+from fastchan._reusable import FRESH
+from fastchan.estimate.adaptive import AdaptiveStream, snapshot
 from fastchan.kernels.rls import rls_floors, rls_scratch, update_rls
 
 MAX_WEIGHTS = 2048
@@ -80,7 +82,7 @@ class Rls(AdaptiveStream[_State]):
             np.zeros(n - 1, dtype),
         )
         super().__init__(start, forgetting, dtype)
-        self._floors = rls_floors(dtype)
+        self._floors, self._buffers = rls_floors(dtype), Buffers()
         if weights is not None:
             self.weights = weights
         self._start = self._state
@@ -92,9 +94,10 @@ class Rls(AdaptiveStream[_State]):
     @property
     def weights(self) -> NDArray[Any]:
         """(..., n_weights), read-only. Setting them keeps `correlation`."""
-        return _checks.read_only(self._state.weights)
+        return snapshot(self._state.weights)
 
     @weights.setter
+    @_workers.exclusive
     def weights(self, values: ArrayLike) -> None:
         weights = self._array("weights", values, finite=True)
         if weights.shape[-1] != self._n_weights:
@@ -114,6 +117,7 @@ class Rls(AdaptiveStream[_State]):
         return _checks.read_only(upper.conj().mT * pivots @ upper)
 
     @correlation.setter
+    @_workers.exclusive
     def correlation(self, values: ArrayLike) -> None:
         n, check = self._n_weights, _checks.complex_array if self._dtype.kind == "c" else _checks.real_array
         matrix = check("correlation", values, np.promote_types(self._dtype, np.float64))
@@ -135,29 +139,43 @@ class Rls(AdaptiveStream[_State]):
         )
 
     def __call__(
-        self, regressors: ArrayLike, desired: ArrayLike, *, workers: int | None = None
+        self,
+        regressors: ArrayLike,
+        desired: ArrayLike,
+        *,
+        out: NDArray[Any] | None = None,
+        workers: int | None = None,
     ) -> NDArray[Any]:
         """Adapt to `regressors` (..., n, n_weights) and `desired` (..., n).
 
         Returns the a priori errors (..., n): desired - regressors @ weights, before each update.
+        `out` takes them in place of a new array.
         """
-        return self._adapt("regressors", regressors, desired, workers)[0]
+        return self._adapt("regressors", regressors, desired, out, workers)[0]
 
-    def filter(self, samples: ArrayLike, desired: ArrayLike, *, workers: int | None = None) -> NDArray[Any]:
+    def filter(
+        self,
+        samples: ArrayLike,
+        desired: ArrayLike,
+        *,
+        out: NDArray[Any] | None = None,
+        workers: int | None = None,
+    ) -> NDArray[Any]:
         """The same for a tapped delay line, whose regressors are samples[i], samples[i - 1], ...
 
         `samples` is (..., n). The line starts with zeros, and carries over from one call to the next.
         """
-        return self._adapt("samples", samples, desired, workers)[0]
+        return self._adapt("samples", samples, desired, out, workers)[0]
 
     def trace(self, regressors: ArrayLike, desired: ArrayLike, *, workers: int | None = None) -> RlsTrace:
         """Like a call, but also gives the weights before each update, at about twice the cost."""
-        errors, weights = self._adapt("regressors", regressors, desired, workers, keeps_all=True)
+        errors, weights = self._adapt("regressors", regressors, desired, None, workers, keeps_all=True)
         return RlsTrace(errors, weights[..., :-1, :])
 
-    def flush(self) -> NDArray[Any]:
+    @_workers.exclusive
+    def flush(self, *, out: NDArray[Any] | None = None) -> NDArray[Any]:
         """End the stream, as `reset()` does. Nothing is ever held back, so there are no errors to return."""
-        errors = np.empty((*self._batch, 0), self._dtype)
+        errors = _checks.output(out, (*self._batch, 0), self._dtype)
         self.reset()
         return errors
 
@@ -170,9 +188,16 @@ class Rls(AdaptiveStream[_State]):
             raise TypeError(f"{name} is {array.dtype}, but this filter is real; make it with a complex dtype")
         return _checks._normalized(name, array, self._dtype, 1, finite)
 
+    @_workers.exclusive
     def _adapt(
-        self, name: str, values: ArrayLike, desired: ArrayLike, workers: int | None, keeps_all: bool = False
-    ) -> tuple[NDArray[Any], NDArray[Any]]:
+        self,
+        name: str,
+        values: ArrayLike,
+        desired: ArrayLike,
+        out: Any,
+        workers: int | None,
+        keeps_all: bool = False,
+    ) -> tuple[NDArray[Any], Any]:
         n, is_delay_line, n_threads = self._n_weights, name == "samples", _workers.count(workers)
         # NaN and Inf always reach the kernel's result, so they are looked for only if that fails.
         inputs, targets = (
@@ -186,37 +211,40 @@ class Rls(AdaptiveStream[_State]):
                 f"{name} must have shape {expected}, for {n} weights and desired of shape {targets.shape}, "
                 f"not {inputs.shape}"
             )
+        errors = _checks.output(out, targets.shape, self._dtype, inputs, targets)
+        weights = np.empty((*batch, n_steps + 1, n), self._dtype) if keeps_all else None
         if targets.size == 0:
-            return np.empty_like(targets), np.empty((*batch, n_steps + 1, n), self._dtype)
-        state, n_filters = self._spread(name, batch), math.prod(batch)
-        line = state.line
+            return errors, weights
+        state, n_filters = self._draft(name, batch), math.prod(batch)
+        inputs = inputs.reshape(n_filters, -1)
         if is_delay_line:
-            inputs = _checks.read_only(
-                np.ascontiguousarray(np.concatenate([inputs[..., ::-1], line], axis=-1))
-            )
-            line = inputs[..., : n - 1].copy()
-        factors, energies, errors = state.factors.copy(), state.energies.copy(), np.empty_like(targets)
-        weights = np.empty((*batch, n_steps + 1 if keeps_all else 1, n), self._dtype)
+            buffers = FRESH if out is None else self._buffers
+            joined = buffers.take("line", (n_filters, n_steps + n - 1), self._dtype)
+            joined[:, :n_steps], joined[:, n_steps:] = inputs[:, ::-1], state.line
+            inputs, state.line[...] = _checks.read_only(joined), joined[:, : n - 1]
+        course = (state.weights if weights is None else weights).reshape(n_filters, -1, n)
 
         def work(part: slice, scratch: Any) -> bool:
             return update_rls(
-                inputs.reshape(n_filters, -1)[part],
+                inputs[part],
                 targets.reshape(n_filters, -1)[part],
                 is_delay_line,
                 self._forgetting,
                 self._floors,
-                factors.reshape(n_filters, n, -1)[part],
-                energies.reshape(n_filters, -1)[part],
+                state.factors[part],
+                state.energies[part],
                 scratch,
                 errors.reshape(n_filters, -1)[part],
-                weights.reshape(n_filters, -1, n)[part],
+                course[part],
             )
 
         if not self._run(work, n_filters, n_threads):
             self._array(name, values, finite=True)
             self._array("desired", desired, finite=True)
             raise ValueError(f"{name} or desired is too large to adapt to in {self._dtype}")
-        self._state = _State(factors, energies, weights[..., -1, :].copy(), line)
+        if keeps_all:
+            state.weights[...] = course[:, -1]
+        self._commit()
         return errors, weights
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks, _workers
-from fastchan.estimate.adaptive import AdaptiveStream
+from fastchan.estimate.adaptive import AdaptiveStream, snapshot
 from fastchan.kernels.subspace import subspace_scratch, track_subspace
 
 MAX_RANK = 512
@@ -69,12 +69,12 @@ class SubspaceTracker(AdaptiveStream[_State]):
     @property
     def basis(self) -> NDArray[Any]:
         """(..., n_dims, rank), read-only: orthonormal columns, in no particular order."""
-        return _checks.read_only(self._state.bases.mT)
+        return snapshot(self._state.bases).mT
 
     @property
     def energy(self) -> NDArray[np.float64]:
         """(...): the weighted sum of |x|^2."""
-        return _checks.read_only(self._state.energies)
+        return snapshot(self._state.energies)
 
     @property
     def correlation(self) -> NDArray[np.complex128]:
@@ -85,47 +85,57 @@ class SubspaceTracker(AdaptiveStream[_State]):
         matrix = np.linalg.inv(self._state.inverses.mT) * self._state.energies[..., None, None]
         return (matrix + matrix.conj().mT) / 2
 
+    @_workers.exclusive
     def reset(self) -> None:
         super().reset()
         self._n_seen = 0
 
-    def flush(self) -> NDArray[Any]:
+    @_workers.exclusive
+    def flush(self, *, out: NDArray[Any] | None = None) -> NDArray[Any]:
         """End the stream, as `reset()` does. Nothing is ever held back, so the result has no rows."""
-        rows = np.empty((*self._batch, 0, self._n_dims), self._dtype)
+        rows = _checks.output(out, (*self._batch, 0, self._n_dims), self._dtype)
         self.reset()
         return rows
 
     def _new_scratch(self) -> Any:
         return subspace_scratch(self._n_dims, self._rank, self._dtype)
 
-    def __call__(self, vectors: ArrayLike, *, workers: int | None = None) -> NDArray[Any]:
-        """Update with each row of `vectors` (..., n, n_dims), and return it projected on the new basis."""
-        n, rank, n_threads = self._n_dims, self._rank, _workers.count(workers)
+    @_workers.exclusive
+    def __call__(
+        self, vectors: ArrayLike, *, out: NDArray[Any] | None = None, workers: int | None = None
+    ) -> NDArray[Any]:
+        """Update with each row of `vectors` (..., n, n_dims), and return it projected on the new basis.
+
+        `out` takes the result in place of a new array.
+        """
+        n, n_threads = self._n_dims, _workers.count(workers)
         # NaN and Inf always reach the kernel's result, so they are looked for only if that fails.
         values = _checks.complex_array("vectors", vectors, self._dtype, finite=False)
         if values.shape == (0,):
-            return np.empty((0, n), self._dtype)
+            return _checks.output(out, (0, n), self._dtype)
         if values.ndim < 2 or values.shape[-1] != n:
             raise ValueError(f"vectors must have shape (..., n, {n}), not {values.shape}")
-        out, batch, n_steps = np.empty_like(values), values.shape[:-2], values.shape[-2]
+        result = _checks.output(out, values.shape, self._dtype, values)
         if values.size == 0:
-            return out
-        state = _State._make([array.copy() for array in self._spread("vectors", batch)])
+            return result
+        batch, n_steps = values.shape[:-2], values.shape[-2]
+        state = self._draft("vectors", batch)
 
         def work(part: slice, scratch: Any) -> bool:
             return track_subspace(
                 values.reshape(-1, n_steps, n)[part],
                 self._forgetting,
                 self._n_seen,
-                state.bases.reshape(-1, rank, n)[part],
-                state.inverses.reshape(-1, rank, rank)[part],
-                state.energies.reshape(-1)[part],
+                state.bases[part],
+                state.inverses[part],
+                state.energies[part],
                 scratch,
-                out.reshape(-1, n_steps, n)[part],
+                result.reshape(-1, n_steps, n)[part],
             )
 
         if not self._run(work, math.prod(batch), n_threads):
             _checks.complex_array("vectors", vectors, self._dtype)
             raise ValueError(f"vectors is too large to track in {self._dtype}")
-        self._state, self._n_seen = state, self._n_seen + n_steps
-        return out
+        self._commit()
+        self._n_seen += n_steps
+        return result

@@ -1,5 +1,7 @@
 """The receiver for an IciFreeFrame."""
 
+from __future__ import annotations
+
 import math
 from functools import partial
 from typing import Any
@@ -8,6 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks, _workers
+from fastchan._buffers import Buffers
+from fastchan._reusable import FRESH, Stream, contiguous, counted
 from fastchan.channel.profile import Profile
 from fastchan.equalize.ici_free import TOLERANCE, check_size, frame_tables
 from fastchan.estimate.bem import BemFit
@@ -16,12 +20,12 @@ from fastchan.estimate.whole_taps import overhang
 from fastchan.kernels.ici_free import DetectorTables, detect_ici_free, detector_scratch
 from fastchan.modem.constellation import Constellation
 from fastchan.modem.ici_free import IciFreeFrame
-from fastchan.modem.schedule import Jobs, Runner, Schedule
-from fastchan.receivers.result import ReceiverResult
-from fastchan.receivers.stream import Backlog, Level
+from fastchan.modem.schedule import Jobs, Runner
+from fastchan.receivers.result import ReceiverResult, new_room
+from fastchan.receivers.stream import Intake, Level, energy
 
 
-class IciFreeReceiver:
+class IciFreeReceiver(Stream):
     """Samples in, symbols out: `IciFreeEstimator`, then `IciFreeEqualizer` on taps that stay in the cache.
 
     The receiver is a stream: chunks of any size give what one call on the whole gives. OFDM symbols come out
@@ -54,7 +58,6 @@ class IciFreeReceiver:
     (18, 2, True)
     """
 
-    _backlog: Backlog
     _level: Level
 
     def __init__(
@@ -76,7 +79,7 @@ class IciFreeReceiver:
         if constellation is not None and not isinstance(constellation, Constellation):
             constellation = Constellation(constellation)
         self._frame, self._constellation, self._counts_error = frame, constellation, bool(count_channel_error)
-        self._start = Backlog(
+        self._intake = Intake(
             _checks.integer("start_symbol", start_symbol), _checks.integer("timing_offset", timing_offset)
         )
         check_size(frame, len(checked_powers(frame, profile)))  # before the design, which can take seconds
@@ -92,10 +95,10 @@ class IciFreeReceiver:
         )
         noise, self._doppler = estimator._noise_var, estimator._doppler / frame.sample_rate
         self._noise_var = noise + overhang(estimator._powers, frame.n_cp, frame.n_fft, noise)
-        self._schedule, self._tables = Schedule(frame._plain), self._tables_for(estimator._whole)
+        self._tables = self._tables_for(estimator._whole)
         self._runner = Runner(detector_scratch(self._tables, estimator._basis.shape[1]), self.dtype)
-        energy = frame.n_data**2 / frame.n_fft + np.vdot(frame.training, frame.training).real
-        self._power = float(energy) / frame.n_fft + noise
+        sent = frame.n_data**2 / frame.n_fft + np.vdot(frame.training, frame.training).real
+        self._power = float(sent) / frame.n_fft + noise
         self._n_paths = float(1 / np.sum(estimator._powers**2))
         self._max_energy = float(np.finfo(self.dtype).max) ** 0.5
         self.reset()
@@ -130,32 +133,65 @@ class IciFreeReceiver:
     def dtype(self) -> np.dtype[Any]:
         return self._estimator.dtype
 
-    def __call__(self, samples: ArrayLike, *, workers: int | None = None) -> ReceiverResult:
-        """Take the next `samples` (..., n_samples), and return the groups of symbols that they complete."""
-        estimator, backlog = self._estimator, self._backlog
+    def new_result(self, capacity: int, batch: int | tuple[int, ...] = ()) -> ReceiverResult:
+        """A result for `out=`, for calls on up to `capacity` samples of links with the axes `batch`.
+
+        This also allocates and compiles all that those calls need.
+        """
+        room = new_room(capacity, batch, (), self.dtype)
+        span = self.group_size * self._estimator._length
+        self._intake.reserve(room.axes, span, room.capacity, self.dtype)
+        n_groups, design = -(-room.capacity // span), self._estimator._whole
+        silence = room.buffers.take("groups of samples", (*room.axes, n_groups * span), self.dtype)
+        silence.fill(0)
+        n_cells = self._receive(silence, n_groups, design, self._tables, 1, room.buffers).symbols.size
+        return self._receive(silence, 0, design, self._tables, 1, FRESH)._make_reusable(room, n_cells)
+
+    @_workers.exclusive
+    def __call__(
+        self, samples: ArrayLike, *, out: ReceiverResult | None = None, workers: int | None = None
+    ) -> ReceiverResult:
+        """Take the next `samples` (..., n_samples), and return the groups of symbols that they complete.
+
+        `out`, from `new_result`, is filled and returned in place of a new result.
+        """
+        estimator, intake = self._estimator, self._intake
         chunk = _checks.complex_array("samples", samples, self.dtype)
-        values, n_threads = backlog.joined(chunk), _workers.count(workers)
+        buffers = FRESH if out is None else ReceiverResult._memory(out, chunk)
+        values, n_threads = intake.joined(chunk), _workers.count(workers)
         n_groups = values.shape[-1] // (self.group_size * estimator._length)
         n_samples = n_groups * self.group_size * estimator._length
         # Samples are refused as they come: once held, they would block the stream.
-        if not _energy(chunk, estimator._scale) < self._max_energy:
+        if not energy(chunk, estimator._scale) < self._max_energy:
             raise ValueError(f"samples are too large for {self.dtype}; set signal_power to their scale")
-        groups = values[..., :n_samples]
-        result = self._receive(groups, n_groups, estimator._whole, self._tables, n_threads)
-        energy, fades = _energy(groups, estimator._scale), self._doppler * n_samples
-        self._level = self._level.added(energy, self._power * groups.size, self._n_paths, fades)
-        self._backlog = backlog.advanced(chunk, result.n_symbols, values[..., n_samples:])
-        return result
+        groups = contiguous(buffers, "groups of samples", values[..., :n_samples])
+        result = self._receive(groups, n_groups, estimator._whole, self._tables, n_threads, buffers)
+        seen, fades = energy(groups, estimator._scale), self._doppler * n_samples
+        self._level = self._level.added(seen, self._power * groups.size, self._n_paths, fades)
+        intake.advance(chunk, values, result.n_symbols, n_samples)
+        return result._into(out)
 
     def _receive(
-        self, groups: NDArray[Any], n_groups: int, design: Design, tables: DetectorTables, n_threads: int
+        self,
+        samples: NDArray[Any],
+        n_groups: int,
+        design: Design,
+        tables: DetectorTables,
+        n_threads: int,
+        buffers: Buffers,
     ) -> ReceiverResult:
-        estimator, values = self._estimator, _checks.read_only(np.ascontiguousarray(groups))
-        basis, plan = estimator._basis, self._schedule.plan(values.shape, 0)
-        coefficients = estimator._fit(values, n_groups, design, n_threads)
-        channel = _checks.read_only(coefficients.reshape(-1, self.n_taps))
-        symbols = np.empty((*values.shape[:-1], plan.n_data), self.dtype)
-        error_var = np.empty(symbols.shape, basis.dtype)
+        estimator, frame, basis = self._estimator, self._frame, self._estimator._basis
+        coefficients = estimator._fit(samples, n_groups, design, n_threads, buffers)
+        n_symbols, channel = coefficients.shape[-3], _checks.read_only(coefficients.reshape(-1, self.n_taps))
+        values = contiguous(buffers, "groups of samples", samples[..., : n_symbols * estimator._length])
+        symbols = buffers.take("symbols", (*values.shape[:-1], n_symbols * frame.n_data), self.dtype)
+        error_var = buffers.take("error_var", symbols.shape, basis.dtype)
+        numbers = counted(buffers, "numbers", values.size // estimator._length)
+        starts, rows, places = buffers.take("jobs", (3, len(numbers)), np.int64)
+        np.multiply(numbers, basis.shape[1], out=rows)
+        np.multiply(numbers, frame.n_data, out=places)
+        np.multiply(numbers, estimator._length, out=starts)
+        starts += frame.n_cp
 
         def work(jobs: Jobs, scratch: NDArray[Any]) -> None:
             detect_ici_free(
@@ -164,7 +200,7 @@ class IciFreeReceiver:
                 basis,
                 estimator._scale,
                 jobs.starts,
-                jobs.numbers * basis.shape[1],
+                jobs.numbers,
                 jobs.places,
                 tables,
                 scratch,
@@ -172,37 +208,33 @@ class IciFreeReceiver:
                 error_var.ravel(),
             )
 
-        self._runner(work, plan.jobs, n_threads)
-        first, taps = self._backlog.next_symbol, partial(_taps, coefficients, basis)
-        return ReceiverResult(symbols, error_var, first, plan.n_symbols, self._constellation, taps)
+        if len(numbers):
+            self._runner(work, [Jobs(0, starts, rows, places)], n_threads)
+        first, taps = self._intake.next_symbol, partial(_taps, coefficients, basis)
+        return ReceiverResult(symbols, error_var, first, n_symbols, self._constellation, taps)
 
-    def flush(self) -> ReceiverResult:
+    @_workers.exclusive
+    def flush(self, *, out: ReceiverResult | None = None) -> ReceiverResult:
         """End the stream, and return the symbols held back. The next call starts a new stream.
 
         Their channel is fitted from their own bursts alone. A partial symbol is dropped.
         """
-        estimator, held = self._estimator, self._backlog.held
+        estimator, held = self._estimator, self._intake.held
         held = np.empty(0, self.dtype) if held is None else held
+        buffers = ReceiverResult._memory(out, held[..., :0], ends=True)
         if n_symbols := held.shape[-1] // estimator._length:
             design = estimator._design(n_symbols)
-            result = self._receive(held, 1, design, self._tables_for(design), 1)
+            result = self._receive(held, 1, design, self._tables_for(design), 1, buffers)
         else:
-            result = self._receive(held, 0, estimator._whole, self._tables, 1)
+            result = self._receive(held, 0, estimator._whole, self._tables, 1, buffers)
         self.reset()
-        return result
+        return result._into(out)
 
+    @_workers.exclusive
     def reset(self) -> None:
         """Start again, at `timing_offset` and `start_symbol`."""
-        self._backlog, self._level = self._start, Level()
-
-
-def _energy(samples: NDArray[Any], scale: float) -> float:
-    """Of the scaled samples."""
-    energy = float(np.vdot(samples, samples).real)
-    if not 1e-20 < energy < 1e20:  # the squares may have left the range of single precision
-        with np.errstate(over="ignore"):
-            return float(np.sum(np.abs(samples.astype(complex) * scale) ** 2))
-    return energy * scale**2
+        self._level = Level()
+        self._intake.reset()
 
 
 def _taps(coefficients: NDArray[Any], basis: NDArray[Any]) -> NDArray[Any]:

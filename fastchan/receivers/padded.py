@@ -8,20 +8,22 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks, _workers
+from fastchan._buffers import Buffers
+from fastchan._reusable import FRESH, Stream
 from fastchan.equalize.padded import KspEqualizer
 from fastchan.estimate.padded.burst import BurstEstimator, expand
 from fastchan.estimate.padded.estimator import new_method
-from fastchan.estimate.padded.setup import new_setup
+from fastchan.estimate.padded.setup import MAX_ENERGY, new_setup
 from fastchan.modem.constellation import Constellation
 from fastchan.modem.ksp import KspFrame
-from fastchan.receivers.padded_stages import BurstStage, Output, Run, TrackingStage
-from fastchan.receivers.result import ReceiverResult
-from fastchan.receivers.stream import Backlog, Level
+from fastchan.receivers.padded_stages import BurstStage, Output, Run, TrackingStage, Tracks
+from fastchan.receivers.result import ReceiverResult, new_room
+from fastchan.receivers.stream import Intake, Level, energy
 
 MAX_PASSES = 16
 
 
-class KspReceiver:
+class KspReceiver(Stream):
     """Samples in, symbols out: a `KspEstimator` and then a `KspEqualizer` (Rousseaux et al., 2006).
 
     It is a stream: chunks of any size give what one call on the whole gives. Each burst comes out with its
@@ -59,7 +61,6 @@ class KspReceiver:
     True
     """
 
-    _backlog: Backlog
     _level: Level
     _state: Any  # the stage's
 
@@ -96,7 +97,8 @@ class KspReceiver:
             raise ValueError(
                 f"n_passes={n_passes} needs a constellation, and an estimator other than 'adaptive'"
             )
-        self._start = Backlog(int(start_symbol), _checks.integer("timing_offset", timing_offset))
+        self._intake = Intake(int(start_symbol), _checks.integer("timing_offset", timing_offset))
+        self._kept = Buffers()
         self._equalizer = KspEqualizer(frame, n_taps=n_taps, noise_var=0.0, method=equalizer, dtype=dtype)
         options = {
             "basis": basis,
@@ -141,37 +143,76 @@ class KspReceiver:
     def dtype(self) -> np.dtype[Any]:
         return self._setup.dtype
 
-    def __call__(self, samples: ArrayLike, *, workers: int | None = None) -> ReceiverResult:
-        """Take the next `samples` (..., n_samples), and return the blocks that they complete."""
-        setup, backlog, n_threads = self._setup, self._backlog, _workers.count(workers)
-        chunk = _checks.complex_array("samples", samples, setup.dtype)
-        values, unit = backlog.joined(chunk), self._stage.n_blocks
-        n_ready = max(values.shape[-1] - setup.exact * (setup.n_taps - 1), 0) // setup.block_size
-        n_blocks = n_ready - n_ready % unit
-        result, state, level = self._receive(self._stage, values, n_blocks, setup.exact, n_threads)
-        self._backlog = backlog.advanced(chunk, n_blocks, values[..., n_blocks * setup.block_size :])
-        self._state, self._level = state, level
-        return result
+    def new_result(self, capacity: int, batch: int | tuple[int, ...] = ()) -> ReceiverResult:
+        """A result for `out=`, for calls on up to `capacity` samples of links with the axes `batch`.
 
-    def flush(self) -> ReceiverResult:
+        This also allocates and compiles all that those calls need.
+        """
+        room = new_room(capacity, batch, (), self.dtype)
+        setup, unit = self._setup, self._stage.n_blocks
+        most_held = unit * setup.block_size + setup.n_taps
+        self._intake.reserve(room.axes, most_held, room.capacity, self.dtype)
+        silence = _checks.read_only(np.zeros((*room.axes, most_held + room.capacity), self.dtype))
+        stage, n_blocks = self._stage, self._n_ready(silence)
+        largest, tracks, _ = self._receive(stage, silence, n_blocks, setup.exact, None, 1, room.buffers)
+        if tracks is not None and self._state is None:
+            tracks.kept(self._kept)
+        empty = self._receive(stage, silence, 0, False, None, 1, FRESH)[0]
+        return empty._make_reusable(room, largest.symbols.size)
+
+    def _n_ready(self, values: NDArray[Any]) -> int:
+        setup = self._setup
+        n_blocks = max(values.shape[-1] - setup.exact * (setup.n_taps - 1), 0) // setup.block_size
+        return n_blocks - n_blocks % self._stage.n_blocks
+
+    @_workers.exclusive
+    def __call__(
+        self, samples: ArrayLike, *, out: ReceiverResult | None = None, workers: int | None = None
+    ) -> ReceiverResult:
+        """Take the next `samples` (..., n_samples), and return the blocks that they complete.
+
+        `out`, from `new_result`, is filled and returned in place of a new result.
+        """
+        setup, intake, n_threads = self._setup, self._intake, _workers.count(workers)
+        chunk = _checks.complex_array("samples", samples, setup.dtype, finite=setup.noise_var is None)
+        # Samples are refused as they come: once held, they would block the stream.
+        if setup.noise_var is not None and not energy(chunk, self._scale) < MAX_ENERGY[setup.dtype.char]:
+            _checks.complex_array("samples", samples, setup.dtype)
+            raise ValueError(f"samples are too large for {setup.dtype}; set signal_power to their scale")
+        buffers = FRESH if out is None else ReceiverResult._memory(out, chunk)
+        values = intake.joined(chunk)
+        n_blocks = self._n_ready(values)
+        result, tracks, self._level = self._receive(
+            self._stage, values, n_blocks, setup.exact, self._state, n_threads, buffers
+        )
+        intake.advance(chunk, values, n_blocks, n_blocks * setup.block_size)
+        if tracks is not None:
+            self._state = tracks if out is None else tracks.kept(self._kept)
+        return result._into(out)
+
+    @_workers.exclusive
+    def flush(self, *, out: ReceiverResult | None = None) -> ReceiverResult:
         """End the stream, and return the whole blocks held back. The next call starts a new stream.
 
         An unfinished burst is fitted on its own, by the default estimator. A partial block is dropped.
         """
-        setup, stage, held = self._setup, self._stage, self._backlog.held
+        setup, stage, held = self._setup, self._stage, self._intake.held
         values = _checks.read_only(np.empty(0, setup.dtype) if held is None else held)
+        buffers = ReceiverResult._memory(out, values[..., :0], ends=True)
         n_blocks = values.shape[-1] // setup.block_size
         if n_blocks % stage.n_blocks:
             stage = self._burst_stage(
                 BurstEstimator(setup._replace(pads=setup.pads[:n_blocks], exact=False), "wls")
             )
-        result = self._receive(stage, values, n_blocks, False, 1)[0]
+        result = self._receive(stage, values, n_blocks, False, self._state, 1, buffers)[0]
         self.reset()
-        return result
+        return result._into(out)
 
+    @_workers.exclusive
     def reset(self) -> None:
         """Start again, at `timing_offset` and `start_symbol`."""
-        self._backlog, self._level, self._state = self._start, Level(), None
+        self._level, self._state = Level(), None
+        self._intake.reset()
 
     def _receive(
         self,
@@ -179,10 +220,13 @@ class KspReceiver:
         values: NDArray[Any],
         n_blocks: int,
         has_echo: bool,
+        state: Any,
         n_threads: int,
-    ) -> tuple[ReceiverResult, Any, Level]:
-        setup, first, batch = self._setup, self._backlog.next_symbol, values.shape[:-1]
-        n_links, state, level = math.prod(batch), self._state, self._level
+        buffers: Buffers,
+    ) -> tuple[ReceiverResult, Tracks | None, Level]:
+        """The result, the stage's new state if there is one, and the level. It changes nothing."""
+        setup, first, batch = self._setup, self._intake.next_symbol, values.shape[:-1]
+        n_links, level = math.prod(batch), self._level
         shape, taps_shape = (
             (*batch, n_blocks * setup.n_data),
             (*batch, n_blocks, setup.block_size, setup.n_taps),
@@ -191,10 +235,11 @@ class KspReceiver:
             symbols, channel = np.empty(shape, setup.dtype), partial(np.empty, taps_shape, setup.dtype)
             return (
                 ReceiverResult(symbols, symbols.real, first, n_blocks, self._constellation, channel),
-                state,
+                None,
                 level,
             )
-        output, state = stage(Run(values.reshape(n_links, -1), first, n_blocks, has_echo, n_threads), state)
+        run = Run(values.reshape(n_links, -1), first, n_blocks, has_echo, n_threads, buffers)
+        output, state = stage(run, state)
         if setup.noise_var is not None:
             size = setup.block_size
             n_heard = int(np.count_nonzero(values[..., size - 1 : n_blocks * size : size])) or 1  # not silent

@@ -1,19 +1,23 @@
 """The two ways from a run of padded blocks to symbols: burst by burst, or block by block. Internal."""
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fastchan import _checks
+from fastchan._buffers import Buffers
+from fastchan._reusable import copied
 from fastchan.equalize.padded import KspEqualizer
 from fastchan.estimate.padded.burst import BurstEstimator, expand
 from fastchan.estimate.padded.expansion import by_block
 from fastchan.estimate.padded.setup import Setup, checked_energy, scaled
 from fastchan.estimate.padded.tracker import PadTracker
 from fastchan.kernels.blocks import Blocks, block_scratch
-from fastchan.kernels.lanes import new_scratch
 from fastchan.kernels.pad_sums import n_sums, weigh_decisions
+from fastchan.modem.block_jobs import scratch_in
 from fastchan.modem.constellation import Constellation
 
 
@@ -25,6 +29,7 @@ class Run(NamedTuple):
     n_blocks: int
     has_echo: bool  # the samples go on through the last pad's echo, and the stage is to use it
     n_threads: int
+    buffers: Buffers  # for the output, and for all the steps to it
 
 
 class Output(NamedTuple):
@@ -62,37 +67,48 @@ class BurstStage:
 
     def __call__(self, run: Run, state: None) -> tuple[Output, None]:
         estimator, setup = self._estimator, self._estimator.setup
-        n_bursts, n_rows = run.n_blocks // self.n_blocks, len(run.samples) * run.n_blocks
-        symbols, levels = np.empty((n_rows, setup.n_data), setup.dtype), np.empty(len(run.samples) * n_bursts)
-        error_var = np.empty(symbols.shape, self._shapes.dtype)
-        terms = np.empty((n_rows, self._shapes.shape[1], setup.n_taps), setup.dtype)
-        period = self._equalizer._frame.n_blocks
+        n_bursts, period = run.n_blocks // self.n_blocks, self._equalizer._frame.n_blocks
+        arrays = _outputs(setup, run, self._shapes)
+        levels = run.buffers.take("levels", (len(run.samples) * n_bursts,), float)
 
-        def work(bursts: NDArray[Any], amplitudes: NDArray[Any], numbers: slice) -> None:
-            blocks = self._equalizer._blocks(len(bursts), bursts.shape[1], run.first + period, self.n_blocks)
+        def work(bursts: NDArray[Any], amplitudes: NDArray[Any], numbers: slice, buffers: Buffers) -> None:
+            blocks = self._equalizer._blocks(
+                len(bursts), bursts.shape[1], run.first + period, self.n_blocks, buffers
+            )
             if run.first == 0:  # no pad came before each link's first burst
                 blocks.rows[-numbers.start % n_bursts * self.n_blocks :: run.n_blocks] += period
             rows = slice(numbers.start * self.n_blocks, numbers.stop * self.n_blocks)
-            symbols[rows], error_var[rows], terms[rows] = self._receive(bursts, blocks, run.has_echo)
+            symbols, error_var, terms = arrays
+            self._receive(bursts, blocks, run.has_echo, symbols[rows], error_var[rows], terms[rows], buffers)
             levels[numbers] = amplitudes
 
-        energy = estimator.each_group(run.samples, n_bursts, run.has_echo, self._scale, run.n_threads, work)
-        return Output(symbols, error_var, terms, levels, self._shapes, energy), None
+        energy = estimator.each_group(
+            run.samples, n_bursts, run.has_echo, self._scale, run.n_threads, run.buffers, work
+        )
+        return Output(*arrays, levels, self._shapes, energy), None
 
     def _receive(
-        self, bursts: NDArray[Any], blocks: Blocks, has_echo: bool
-    ) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
-        estimator, setup = self._estimator, self._estimator.setup
-        coefficients, seen, error = estimator(bursts, has_echo)
-        noise = _working_noise(setup, seen)
+        self,
+        bursts: NDArray[Any],
+        blocks: Blocks,
+        has_echo: bool,
+        symbols: NDArray[Any],
+        error_var: NDArray[Any],
+        terms: NDArray[Any],
+        buffers: Buffers,
+    ) -> None:
+        estimator, setup, layout = self._estimator, self._estimator.setup, self._equalizer._layout
+        coefficients, noise, error = estimator(bursts, has_echo, buffers)
+        _to_working_noise(setup, noise)
+        error += noise
+        each = buffers.take("noise of each block", (len(terms),), noise.dtype)
         for n_done in range(self._n_passes):
-            terms = expand(self._projection, coefficients).reshape(len(blocks.starts), -1, setup.n_taps)
-            total = noise if setup.exact or n_done else noise + error
-            each = total.repeat(self.n_blocks)
-            symbols, error_var = self._equalizer._run(bursts, blocks, self._shapes, terms, each)
+            expand(self._projection, coefficients, terms.reshape(len(bursts), -1, setup.n_taps))
+            each.reshape(len(bursts), -1)[...] = (noise if setup.exact or n_done else error)[:, None]
+            self._equalizer._run(bursts, blocks, self._shapes, terms, each, symbols, error_var, buffers)
             if self._constellation is None or n_done == self._n_passes - 1:
                 break
-            layout, sums = self._equalizer._layout, np.empty((len(terms), n_sums(setup.n_taps)), setup.dtype)
+            sums = buffers.take("sums", (len(bursts), self.n_blocks, n_sums(setup.n_taps)), setup.dtype)
             weigh_decisions(
                 bursts.reshape(-1),
                 layout,
@@ -100,36 +116,52 @@ class BurstStage:
                 self._shapes,
                 _checks.read_only(terms),
                 each,
-                _soft_decisions(self._constellation, symbols, error_var),
-                new_scratch(block_scratch(layout, terms.shape[1]), setup.dtype),
-                sums,
+                _soft_decisions(self._constellation, symbols, error_var, buffers),
+                scratch_in(buffers, block_scratch(layout, terms.shape[1]), setup.dtype),
+                sums.reshape(len(terms), -1),
             )
-            estimator.solve(sums.reshape(len(bursts), self.n_blocks, -1), self._products, noise, coefficients)
-        return symbols, error_var, terms
+            estimator.solve(sums, self._products, noise, coefficients, buffers)
 
 
-def _working_noise(setup: Setup, seen: NDArray[Any]) -> NDArray[Any]:
+def _outputs(setup: Setup, run: Run, shapes: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+    """Room for the first three fields of `Output`."""
+    n_rows, take = len(run.samples) * run.n_blocks, run.buffers.take
+    return (
+        take("symbols", (n_rows, setup.n_data), setup.dtype),
+        take("error_var", (n_rows, setup.n_data), shapes.dtype),
+        take("terms", (n_rows, shapes.shape[1], setup.n_taps), setup.dtype),
+    )
+
+
+def _to_working_noise(setup: Setup, seen: NDArray[Any]) -> None:
     """What the equalizer counts as noise: all that the pads show, but for the paper's method only noise."""
     if setup.noise_var is None:
-        return seen
-    return np.full_like(seen, setup.noise_var) if setup.exact else np.maximum(seen, setup.noise_var)
+        return
+    if setup.exact:
+        seen.fill(setup.noise_var)
+    else:
+        np.maximum(seen, setup.noise_var, out=seen)
 
 
 def _soft_decisions(
-    constellation: Constellation, symbols: NDArray[Any], error_var: NDArray[Any]
+    constellation: Constellation, symbols: NDArray[Any], error_var: NDArray[Any], buffers: Buffers
 ) -> NDArray[Any]:
     """Each symbol's mean, given the LLRs of its bits as if those were independent."""
-    signs = np.tanh(constellation.llrs(symbols, 2 * error_var))
+    doubled = np.multiply(error_var, 2, out=buffers.take("doubled", error_var.shape, error_var.dtype))
+    signs = constellation._llrs(symbols, doubled, buffers, "signs")
+    np.tanh(signs, out=signs)
     if constellation.bits_per_symbol == 1:
-        return signs * symbols.dtype.type(constellation.points[0])
+        means = copied(buffers, "means", signs, symbols.dtype)
+        means *= complex(constellation._points[0])
+        return means
     n_levels = constellation.bits_per_symbol // 2
-    pairs, means = (
-        signs.view(symbols.dtype).reshape(*symbols.shape, n_levels),
-        np.zeros_like(error_var[:1, :1]),
-    )
-    for level in range(n_levels):  # the Gray mapping, from the least significant bits up
-        means = np.ascontiguousarray(pairs[..., -1 - level]).view(signs.dtype) * (2**level - means)
-    return (means * (1.5 / (4**n_levels - 1)) ** 0.5).view(symbols.dtype)
+    pairs = signs.view(symbols.dtype).reshape(*symbols.shape, n_levels)
+    floats = copied(buffers, "means", pairs[..., -1]).view(signs.dtype)
+    for level in range(1, n_levels):  # the Gray mapping, from the least significant bits up
+        np.subtract(2**level, floats, out=floats)
+        floats *= copied(buffers, "one level", pairs[..., -1 - level]).view(signs.dtype)
+    floats *= (1.5 / (4**n_levels - 1)) ** 0.5
+    return floats.view(symbols.dtype)
 
 
 class Tracks(NamedTuple):
@@ -138,6 +170,11 @@ class Tracks(NamedTuple):
     n_done: int
     states: NDArray[Any]
     levels: NDArray[np.float64]
+
+    def kept(self, buffers: Buffers) -> Tracks:
+        return Tracks(
+            self.n_done, copied(buffers, "states", self.states), copied(buffers, "levels", self.levels)
+        )
 
 
 class TrackingStage:
@@ -152,30 +189,35 @@ class TrackingStage:
         self._shapes = np.column_stack([1 - shares, shares]).astype(_checks.real_dtype(setup.dtype))
 
     def __call__(self, run: Run, tracks: Tracks | None) -> tuple[Output, Tracks]:
-        setup, tracker, n_links = self._setup, self._tracker, len(run.samples)
+        setup, tracker, n_links, buffers = self._setup, self._tracker, len(run.samples), run.buffers
         if tracks is None:
-            tracks = Tracks(0, tracker.new_states(n_links), np.full(n_links, 1 / self._scale))
-        samples, states, levels, energy = run.samples, tracks.states.copy(), tracks.levels, 0.0
+            n_done, states = 0, tracker.new_states(n_links, buffers)
+            levels = buffers.take("levels", (n_links,), float)
+            levels.fill(1 / self._scale)
+        else:
+            n_done, states, levels = tracks.kept(buffers)
+        samples, energy = run.samples, 0.0
         n_samples = run.n_blocks * setup.block_size
         if setup.exact and not run.has_echo:
             samples = np.pad(samples[:, :n_samples], [(0, 0), (0, setup.n_taps - 1)])
         if setup.noise_var is None:
-            samples, levels = tracker.at_any_scale(samples, states, levels)
+            samples = tracker.at_any_scale(samples, states, levels, buffers)
         else:
-            samples = scaled(samples, self._scale)
+            samples = scaled(samples, self._scale, buffers)
             energy = checked_energy(samples[:, :n_samples])
-        terms = np.empty((n_links, run.n_blocks, 2, setup.n_taps), setup.dtype)
-        terms[:, 0, 0] = states[:, -1 - setup.n_taps : -1]
+        symbols, error_var, terms = _outputs(setup, run, self._shapes)
+        ends = terms.reshape(n_links, run.n_blocks, 2, setup.n_taps)
+        ends[:, 0, 0] = states[:, -1 - setup.n_taps : -1]
         has_echo = run.has_echo if setup.exact else run.first > 0
-        estimates = tracker(samples, states, tracks.n_done, run.n_blocks, has_echo, run.n_threads)
-        terms[:, :, 1], terms[:, 1:, 0] = estimates[..., :-1], estimates[:, :-1, :-1]
-        if tracks.n_done == 0:
-            terms[:, 0, 0] = terms[:, 0, 1]
-        terms, noise = (
-            terms.reshape(-1, 2, setup.n_taps),
-            _working_noise(setup, estimates[..., -1].real.flatten()),
+        estimates = tracker(samples, states, n_done, run.n_blocks, has_echo, run.n_threads, buffers)
+        ends[:, :, 1], ends[:, 1:, 0] = estimates[..., :-1], estimates[:, :-1, :-1]
+        if n_done == 0:
+            ends[:, 0, 0] = estimates[:, 0, :-1]
+        noise = copied(buffers, "noise", estimates[..., -1].real).reshape(-1)
+        _to_working_noise(setup, noise)
+        blocks = self._equalizer._blocks(n_links, samples.shape[1], run.first, run.n_blocks, buffers)
+        self._equalizer._run(
+            samples, blocks, self._shapes, terms, noise, symbols, error_var, buffers, run.n_threads
         )
-        blocks = self._equalizer._blocks(n_links, samples.shape[1], run.first, run.n_blocks)
-        symbols, error_var = self._equalizer._run(samples, blocks, self._shapes, terms, noise, run.n_threads)
         output = Output(symbols, error_var, terms, levels, self._shapes, energy)
-        return output, Tracks(tracks.n_done + run.n_blocks, states, levels)
+        return output, Tracks(n_done + run.n_blocks, states, levels)

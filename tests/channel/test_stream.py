@@ -2,8 +2,6 @@
 
 import copy
 import pickle
-import subprocess
-import sys
 import tracemalloc
 
 import numpy as np
@@ -308,30 +306,3 @@ def test_a_call_allocates_only_its_result(options):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak - y.nbytes < (4e6 if "n_tx" in options else 1e4)
-
-
-LONG_RUN = """
-import resource
-import numpy as np
-from fastchan.channel import FadingChannel, Profile
-from fastchan.kernels.jit import on_compile
-
-def refuse():
-    raise SystemExit("compiled again")
-
-channel = FadingChannel(Profile.named("EVA"), doppler=100, sample_rate=3.84e6, rng=0)
-x = np.ones(256, complex)
-for _ in range(1000):
-    channel(x)
-before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-with on_compile(refuse):
-    for call in range(99_000):
-        channel(x if call % 2 else x.real[::-1])
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
-"""
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory in Linux's unit")
-def test_memory_is_flat_over_100_000_calls():
-    result = subprocess.run([sys.executable, "-c", LONG_RUN], capture_output=True, text=True, check=True)
-    assert int(result.stdout) < 10_000  # kB

@@ -120,7 +120,7 @@ def test_kernels_at_other_vector_widths(cpu, vector_bytes, bounds_check, dtype):
 @pytest.mark.parametrize("layer", ["workqueue", "omp"])
 def test_threads_and_then_forks_give_the_serial_result(layer):
     script = """
-import copy, multiprocessing
+import copy, faulthandler, multiprocessing
 from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from benchmarks.suite.links import Link
@@ -128,6 +128,7 @@ from benchmarks.suite.links import Link
 link = Link.tang(20)
 receiver = link.receiver(dtype="complex64")
 expected = receiver(link.samples).symbols
+faulthandler.dump_traceback_later(60, exit=True)  # a hang, compiling aside
 
 def agrees(n_calls):
     own = copy.deepcopy(receiver)
@@ -136,7 +137,7 @@ def agrees(n_calls):
 with ThreadPoolExecutor(8) as pool:
     print(sum(pool.map(agrees, [100] * 8)))
 with multiprocessing.get_context("fork").Pool(4) as pool:
-    print(sum(pool.map(agrees, [10] * 4)))
+    print(sum(pool.map(agrees, [100] * 4)))
 """
     assert python("-c", script, cwd=CHECKOUT, timeout=120, NUMBA_THREADING_LAYER=layer) == ["8", "4"]
 

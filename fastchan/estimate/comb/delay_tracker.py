@@ -8,15 +8,17 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks, _workers
-from fastchan.estimate.adaptive import AdaptiveStream
+from fastchan._buffers import Buffers
+from fastchan._reusable import ReusableResult, largest_shape
+from fastchan.estimate.adaptive import AdaptiveStream, snapshot
 from fastchan.estimate.comb.delay_subspace import MAX_PILOTS, antenna_axes, checked_gains
 from fastchan.estimate.subspace import MAX_BASIS, MAX_RANK
 from fastchan.kernels.delay_tracker import MODES, Settings, Trackers, track_delays, tracker_scratch
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class DelayTrack:
-    """The result of `DelayTracker`."""
+class DelayTrack(ReusableResult):
+    """The result of `DelayTracker`. One from its `new_result` is overwritten by each call with `out=`."""
 
     #: The cleaned gains, in the shape that they came in.
     gains: NDArray[Any] = field(repr=False)
@@ -94,11 +96,26 @@ class DelayTracker(AdaptiveStream[Trackers]):
     @property
     def basis(self) -> NDArray[Any]:
         """(..., n_pilots, max_rank), read-only: orthonormal columns, the strongest first."""
-        return _checks.read_only(self._state.bases.mT)
+        return snapshot(self._state.bases).mT
 
-    def flush(self) -> DelayTrack:
+    def new_result(self, capacity: int, batch: int | tuple[int, ...] = ()) -> DelayTrack:
+        """A result for `out=`, for calls on up to `capacity` symbols with these batch axes."""
+        shape = largest_shape(capacity, batch, self._antennas, self._start.bases.shape[1])
+        self._track(shape, buffers := Buffers())
+        return self._track((*shape[:-2], 0, shape[-1]), buffers)._make_reusable(shape, self._dtype, buffers)
+
+    def _track(self, shape: tuple[int, ...], buffers: Buffers) -> DelayTrack:
+        rows = (*shape[: -2 - len(self._antennas)], shape[-2])
+        return DelayTrack(
+            gains=buffers.take("gains", shape, self._dtype),
+            rank=buffers.take("rank", rows, np.int64),
+            noise_var=buffers.take("noise_var", rows, np.float64),
+        )
+
+    @_workers.exclusive
+    def flush(self, *, out: DelayTrack | None = None) -> DelayTrack:
         """End the stream, as `reset()` does. Nothing is ever held back, so the result has no symbols."""
-        track = self([])
+        track = self([], out=out)
         self.reset()
         return track
 
@@ -106,7 +123,10 @@ class DelayTracker(AdaptiveStream[Trackers]):
         max_rank, n = self._start.bases.shape
         return tracker_scratch(n, max_rank, self._dtype)
 
-    def __call__(self, gains: ArrayLike, *, workers: int | None = None) -> DelayTrack:
+    @_workers.exclusive
+    def __call__(
+        self, gains: ArrayLike, *, out: DelayTrack | None = None, workers: int | None = None
+    ) -> DelayTrack:
         """Track and clean `gains` (..., n_symbols, n_pilots), which are received / sent at the pilots."""
         n_threads, n = _workers.count(workers), self._start.bases.shape[1]
         # NaN and Inf always reach the kernel's result, so they are looked for only if that fails.
@@ -115,26 +135,24 @@ class DelayTracker(AdaptiveStream[Trackers]):
             values = values.reshape(*self._batch, *self._antennas, 0, n)
         batch = checked_gains(values, self._antennas, n)
         n_trackers, n_symbols = math.prod(batch), values.shape[-2]
-        ranks, noise_vars = np.empty((*batch, n_symbols), np.int64), np.empty((*batch, n_symbols))
-        track = DelayTrack(gains=np.empty_like(values), rank=ranks, noise_var=noise_vars)
+        track = self._track(values.shape, DelayTrack._memory(out, values.shape, self._dtype, values))
         if values.size == 0:
-            return track
-        state = Trackers(*[array.copy() for array in self._spread("gains", batch)])
-        flat = [array.reshape(n_trackers, *own.shape) for array, own in zip(state, self._start, strict=True)]
+            return track._into(out)
+        state = self._draft("gains", batch)
 
         def work(part: slice, scratch: Any) -> bool:
             return track_delays(
                 values.reshape(n_trackers, -1, n_symbols, n)[part],
                 Settings(self._forgetting, *self._options),
-                Trackers(*(array[part] for array in flat)),
+                Trackers(*[array[part] for array in state]),
                 scratch,
                 track.gains.reshape(n_trackers, -1, n_symbols, n)[part],
-                ranks.reshape(n_trackers, -1)[part],
-                noise_vars.reshape(n_trackers, -1)[part],
+                track.rank.reshape(n_trackers, -1)[part],
+                track.noise_var.reshape(n_trackers, -1)[part],
             )
 
         if not self._run(work, n_trackers, n_threads):
             _checks.complex_array("gains", gains, self._dtype)
             raise ValueError(f"gains is too large to track in {self._dtype}")
-        self._state = state
-        return track
+        self._commit()
+        return track._into(out)

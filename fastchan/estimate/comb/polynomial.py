@@ -3,12 +3,15 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks, _workers
+from fastchan._buffers import Buffers
+from fastchan._reusable import FRESH, ReusableResult, Stream, contiguous, copied, counted, largest_shape
 from fastchan.estimate.comb.stencil import (
     Array,
     Band,
@@ -17,6 +20,7 @@ from fastchan.estimate.comb.stencil import (
     around,
     lagrange,
     nearest,
+    picked,
     usual_spacing,
 )
 from fastchan.estimate.comb.window_shift import (
@@ -29,8 +33,11 @@ from fastchan.estimate.comb.window_shift import (
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class PolynomialFit:
-    """The result of `PolynomialInterpolator` and of `WimaxEstimator`."""
+class PolynomialFit(ReusableResult):
+    """The result of `PolynomialInterpolator` and of `WimaxEstimator`.
+
+    One from `new_result` is overwritten by each call with `out=`.
+    """
 
     #: The channel's gain at each frequency. The shift has been taken out again.
     response: NDArray[Any] = field(repr=False)
@@ -38,6 +45,14 @@ class PolynomialFit:
     shift: NDArray[np.float64]
     #: The pilots that each output weighs, likewise: the polynomial's order plus one.
     n_points: NDArray[np.int64]
+
+
+class _State(NamedTuple):
+    """Of each link: the last search's places, and its choice and shift."""
+
+    latest: Array
+    choice: Array
+    shift: Array
 
 
 def polynomial_band(
@@ -50,8 +65,8 @@ def polynomial_band(
         usual_spacing(pilots) / unit,
     )
     distances = abs(places - nodes[nearest(nodes, places, 1)]) / gap
-    counted = (distances > 1e-6) & (distances <= 1)
-    shares, places = counted / max(counted.sum(), 1), np.clip(places, -gap, nodes[-1] + gap)
+    is_near = (distances > 1e-6) & (distances <= 1)
+    shares, places = is_near / max(is_near.sum(), 1), np.clip(places, -gap, nodes[-1] + gap)
     stencils, noise, model = [], [], []
     for size in sizes:
         firsts = around(nodes, places, size)
@@ -63,7 +78,7 @@ def polynomial_band(
     return Band(pilots, outputs, stencils, dtype), gains
 
 
-class PolynomialInterpolator:
+class PolynomialInterpolator(Stream):
     """Linear, quadratic or cubic interpolation along frequency that keeps working on long or late channels.
 
         H(f) = sum over k of c_k(f) exp(-2j pi shift (f - f_k)) gains[k],
@@ -120,61 +135,109 @@ class PolynomialInterpolator:
         self._band, self._gains = polynomial_band(
             comb.pilots, comb.outputs, sizes, self._search.spacing, self._dtype
         )
+        self._kept = Buffers()
         self.reset()
 
     @property
     def dtype(self) -> np.dtype[Any]:
         return self._dtype
 
+    @_workers.exclusive
     def reset(self) -> None:
         """Start the stream again, with a full search."""
         self._n_seen = 0
-        # Of each link: the last search's places, and its choice and shift.
-        self._state: tuple[Array, Array, Array] | None = None
+        self._state: _State | None = None
 
-    def flush(self) -> PolynomialFit:
+    def new_result(self, capacity: int, batch: int | tuple[int, ...] = ()) -> PolynomialFit:
+        """A result for `out=`, for calls on up to `capacity` symbols with these batch axes."""
+        shape, buffers = largest_shape(capacity, batch, (), len(self._comb.pilots)), Buffers()
+        largest_shape(capacity, batch, (), len(self._comb.outputs))
+        silence = _checks.read_only(np.zeros(shape, self._dtype))
+        self._fit(silence, None, 0, 1, buffers)  # which takes all the memory that a call can need
+        return self._fit(silence[..., :0, :], None, 0, 1, FRESH)[0]._make_reusable(
+            shape, self._dtype, buffers
+        )
+
+    @_workers.exclusive
+    def flush(self, *, out: PolynomialFit | None = None) -> PolynomialFit:
         """End the stream, as `reset()` does. Nothing is ever held back, so the result has no symbols."""
-        fit = self([])
+        fit = self([], out=out)
         self.reset()
         return fit
 
-    def __call__(self, gains: ArrayLike, *, workers: int | None = None) -> PolynomialFit:
+    def __call__(
+        self, gains: ArrayLike, *, out: PolynomialFit | None = None, workers: int | None = None
+    ) -> PolynomialFit:
         """Interpolate `gains` (..., n_symbols, n_pilots), which are received / sent at the pilots."""
+        # Without a state, threads may share the object.
+        return (self._call_alone if self._is_stream else self._call)(gains, out, _workers.count(workers))
+
+    def _call(self, gains: ArrayLike, out: PolynomialFit | None, n_threads: int) -> PolynomialFit:
         gains = _checks.numeric("gains", gains)
         if gains.shape == (0,):
-            batch = () if self._state is None else self._state[0].shape[:-1]
+            batch = () if self._state is None else self._state.latest.shape[:-1]
             gains = gains.reshape(*batch, 0, len(self._comb.pilots))
-        n_threads, values = _workers.count(workers), self._comb.take(gains, self._dtype)
-        rows, search = values.shape[:-1], self._search
-        if search.is_needed and values.size:
-            choices, shifts = (part.reshape(rows) for part in self._choose(np.atleast_2d(values)))
-        else:
-            choices, shifts = np.zeros(rows, np.int64), np.full(rows, search.shifts[0])
-        response = self._band(values, shifts, choices, n_threads)
-        return PolynomialFit(response=response, shift=shifts, n_points=search.sizes[choices])
+        values = self._comb.checked(gains, self._dtype)
+        buffers = PolynomialFit._memory(out, values.shape, self._dtype, values)
+        fit, state = self._fit(values, self._state, self._n_seen, n_threads, buffers)
+        if state is not None:
+            if state is not self._state:
+                self._state = _State._make(map(partial(copied, self._kept), state._fields, state))
+            self._n_seen += values.shape[-2] if values.ndim > 1 else 1
+        return fit._into(out)
 
-    def _choose(self, values: Array) -> tuple[Array, Array]:
-        batch, n_symbols, search = values.shape[:-2], values.shape[-2], self._search
-        n_links, first = math.prod(batch), -self._n_seen % self._interval
-        if self._state is None:
-            latest = np.full((*batch, len(search.sizes)), -1, np.int64)
-            held = np.zeros((n_links, 1), np.int64), np.zeros((n_links, 1))
+    _call_alone = _workers.exclusive(_call)
+
+    def _fit(
+        self, values: Array, state: _State | None, n_seen: int, n_threads: int, buffers: Buffers
+    ) -> tuple[PolynomialFit, _State | None]:
+        """The result, and the next state if there is a new one."""
+        values, rows, search = self._comb.sorted(values, buffers), values.shape[:-1], self._search
+        if search.is_needed and values.size:
+            choices, shifts, state = self._choose(values if rows else values[None], state, n_seen, buffers)
+            choices, shifts = choices.reshape(rows), shifts.reshape(rows)
         else:
-            latest, held = self._state[0].copy(), self._state[1:]
-            if latest.shape[:-1] != batch:
-                raise ValueError(
-                    f"gains has the batch axes {batch}, but the stream has {latest.shape[:-1]}; "
-                    "reset() starts again"
-                )
-        searched = values.reshape(n_links, n_symbols, -1)[:, first :: self._interval]
-        sums, scales = search.lags(_checks.read_only(np.ascontiguousarray(searched)))
-        found = search.minimize(sums, latest.reshape(n_links, -1), self._reach)
-        choices, shifts = search.choose(*found, at_unit_scale(self._noise_var, scales), self._gains)
-        if self._is_stream:
-            sources = (np.arange(n_symbols) - first) // self._interval + 1
-            choices, shifts = (
-                np.hstack(pair)[:, sources] for pair in zip(held, (choices, shifts), strict=True)
+            choices, shifts = buffers.take("choices", rows, np.int64), buffers.take("shifts", rows, float)
+            choices[...], shifts[...], state = 0, search.shifts[0], None
+        response = self._band(values, shifts, choices, n_threads, buffers)
+        n_points = picked(buffers, "n_points", search.sizes, choices)
+        return PolynomialFit(response=response, shift=shifts, n_points=n_points[()]), state
+
+    def _choose(
+        self, values: Array, state: _State | None, n_seen: int, buffers: Buffers
+    ) -> tuple[Array, Array, _State | None]:
+        batch, n_symbols, search = values.shape[:-2], values.shape[-2], self._search
+        n_links, first = math.prod(batch), -n_seen % self._interval
+        if state is not None and state.latest.shape[:-1] != batch:
+            raise ValueError(
+                f"gains has the batch axes {batch}, but the stream has {state.latest.shape[:-1]}; "
+                "reset() starts again"
             )
-            self._state = latest, choices[:, -1:].copy(), shifts[:, -1:].copy()
-            self._n_seen += n_symbols
-        return choices, shifts
+        if state is not None and first >= n_symbols:  # no search is due
+            choices = buffers.take("held choices", (n_links, n_symbols), np.int64)
+            shifts = buffers.take("held shifts", choices.shape, float)
+            choices.T[...], shifts.T[...] = state.choice, state.shift
+            return choices, shifts, state
+        latest = buffers.take("latest", (*batch, len(search.sizes)), np.int64)
+        latest[...] = -1 if state is None else state.latest
+        searched = values.reshape(n_links, n_symbols, -1)[:, first :: self._interval]
+        sums, scales = search.lags(contiguous(buffers, "searched", searched), buffers)
+        found = search.minimize(sums, latest.reshape(n_links, -1), self._reach, buffers)
+        noise_var = at_unit_scale(self._noise_var, scales, buffers)
+        choices, shifts = search.choose(*found, noise_var, self._gains, buffers)
+        if not self._is_stream:
+            return choices, shifts, None
+        if self._interval > 1:
+            sources = counted(buffers, "sources", n_symbols, -first)
+            sources //= self._interval
+            sources += 1
+            choices = _held(buffers, "choices", state.choice if state else 0, choices, sources)
+            shifts = _held(buffers, "shifts", state.shift if state else 0, shifts, sources)
+        return choices, shifts, _State(latest, choices[:, -1], shifts[:, -1])
+
+
+def _held(buffers: Buffers, name: str, last: Any, found: Array, sources: Array) -> Array:
+    """For each symbol, what its search found: source 0 is the last one of an earlier call."""
+    joined = buffers.take(f"joined {name}", (len(found), 1 + found.shape[1]), found.dtype)
+    joined[:, 0], joined[:, 1:] = last, found
+    return picked(buffers, f"held {name}", joined, sources)

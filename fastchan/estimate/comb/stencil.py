@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks, _workers
+from fastchan._buffers import Buffers
+from fastchan._reusable import FRESH
 from fastchan.kernels.stencil import BLOCK, Blocks, interpolate_band, stencil_scratch
 
 Array = NDArray[Any]
@@ -42,10 +44,24 @@ class Comb:
         self._is_sorted = bool((given == self.pilots).all())
 
     def take(self, gains: ArrayLike, dtype: DTypeLike) -> Array:
+        return self.sorted(self.checked(gains, dtype))
+
+    def checked(self, gains: ArrayLike, dtype: DTypeLike) -> Array:
         values = _checks.complex_array("gains", gains, dtype)
         if values.shape[-1] != len(self.pilots):
             raise ValueError(f"gains must have shape (..., {len(self.pilots)}), not {values.shape}")
-        return values if self._is_sorted else _checks.read_only(values.take(self.order, axis=-1))
+        return values
+
+    def sorted(self, values: Array, buffers: Buffers = FRESH) -> Array:
+        if self._is_sorted:
+            return values
+        return _checks.read_only(picked(buffers, "sorted", values, self.order))
+
+
+def picked(buffers: Buffers, name: str, values: Array, places: Array) -> Array:
+    """values[..., places], in `buffers`."""
+    result = buffers.take(name, values.shape[:-1] + places.shape, values.dtype)
+    return values.take(places, -1, result, "clip")  # the default mode works in a copy
 
 
 def checked_frequencies(name: str, values: ArrayLike) -> Array:
@@ -103,6 +119,7 @@ class Band:
         self, pilots: Array, outputs: Array, stencils: Sequence[Stencil], dtype: np.dtype[Any]
     ) -> None:
         self._n_outputs, self._ranks = len(outputs), None
+        self._scratch_shape = stencil_scratch(len(pilots), len(outputs), dtype).shape
         if np.count_nonzero(np.diff(outputs) < 0) > 1:  # FFT order has one descent; more would widen the band
             order = np.argsort(outputs)
             outputs, self._ranks = outputs[order], np.argsort(order)
@@ -125,21 +142,30 @@ class Band:
         places = (np.rint((f - origin) / self._span * 2.0**_PLACE_BITS) for f in (pilots, outputs))
         self._blocks = Blocks(lows, edges, *(padded(place.astype(np.int64)) for place in places))
 
-    def __call__(self, values: Array, shifts: Any = 0.0, choices: Any = 0, n_threads: int = 1) -> Array:
+    def __call__(
+        self, values: Array, shifts: Any = 0.0, choices: Any = 0, n_threads: int = 1, buffers: Buffers = FRESH
+    ) -> Array:
         """Interpolate read-only rows (..., n_pilots). Shifts, in seconds, and choices broadcast over them."""
         batch, n_pilots = values.shape[:-1], values.shape[-1]
-        steps = np.full(batch, np.rint(shifts * (self._span * 2.0 ** (64 - _PLACE_BITS))), np.int64).ravel()
-        picks = np.full(batch, choices, np.int64).ravel()
+        turns = np.multiply(
+            shifts, self._span * 2.0 ** (64 - _PLACE_BITS), out=buffers.take("turns", batch, float)
+        )
+        table = buffers.take("steps", (2, *batch), np.int64)
+        table[0], table[1] = np.rint(turns, out=turns), choices
         rows = values.reshape(-1, n_pilots)
-        out = np.empty((len(rows), self._n_outputs), values.dtype)
+        steps, picks = table.reshape(2, -1)
+        out = buffers.take("interpolated", (len(rows), self._n_outputs), values.dtype)
 
         def work(start: int, stop: int) -> None:
-            part, scratch = slice(start, stop), stencil_scratch(n_pilots, self._n_outputs, values.dtype)
+            part = slice(start, stop)
+            scratch = (buffers if n_threads == 1 else FRESH).take(
+                "scratch", self._scratch_shape, values.dtype
+            )
             interpolate_band(
                 rows[part], steps[part], picks[part], self._blocks, self._weights, scratch, out[part]
             )
 
         _workers.share(work, len(rows), n_threads)
-        return (out if self._ranks is None else out.take(self._ranks, axis=1)).reshape(
+        return (out if self._ranks is None else picked(buffers, "reordered", out, self._ranks)).reshape(
             *batch, self._n_outputs
         )

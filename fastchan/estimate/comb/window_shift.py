@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastchan import _checks
-from fastchan.estimate.comb.stencil import Array, padded, usual_spacing
+from fastchan._buffers import Buffers
+from fastchan._reusable import FRESH, counted, spread
+from fastchan.estimate.comb.stencil import Array, padded, picked, usual_spacing
 from fastchan.kernels.stencil import search_shifts, stencil_scratch, sum_lags
 
 MAX_SHIFTS = 2**16
@@ -63,7 +65,8 @@ class ShiftSearch:
                 rows[m, : len(pilots) - m] = np.convolve(starts / starts.sum(), products)
         self._weights = padded(weights).astype(_checks.real_dtype(dtype))
         self._table = np.exp(2j * np.pi * self.spacing * np.outer(lags, self.shifts)).astype(dtype)
-        self._noise_costs = np.array([math.comb(2 * size, size) for size in sizes])
+        self._noise_costs = np.array([math.comb(2 * size, size) for size in sizes], float)
+        self._scratch_shape = stencil_scratch(len(pilots), len(self.shifts), dtype).shape
 
     def _checked_shifts(self, shifts: ArrayLike | None, span: float) -> Array:
         period = 1 / self.spacing
@@ -84,51 +87,82 @@ class ShiftSearch:
             )
         return values
 
-    def lags(self, values: Array) -> tuple[Array, Array]:
+    def lags(self, values: Array, buffers: Buffers = FRESH) -> tuple[Array, Array]:
         """For read-only rows (..., n_pilots): the series' coefficients at unit scale, and that scale."""
         batch, (n_sets, n_lags, _) = values.shape[:-1], self._weights.shape
         rows = values.reshape(-1, values.shape[-1])
-        sums, scales = np.empty((len(rows), n_sets, n_lags), values.dtype), np.empty(len(rows))
-        sum_lags(rows, self._weights, stencil_scratch(rows.shape[1], 0, values.dtype), sums, scales)
+        sums = buffers.take("sums", (len(rows), n_sets, n_lags), values.dtype)
+        scales = buffers.take("scales", (len(rows),), float)
+        sum_lags(
+            rows, self._weights, buffers.take("scratch", self._scratch_shape, values.dtype), sums, scales
+        )
         return sums.reshape(*batch, n_sets, n_lags), scales.reshape(batch)
 
     def minimize(
-        self, sums: Array, latest: Array | None = None, reach: int = MAX_SHIFTS
+        self, sums: Array, latest: Array | None = None, reach: int = MAX_SHIFTS, buffers: Buffers = FRESH
     ) -> tuple[Array, Array]:
         """The best shift and its cost, (n_links, n_rows, n_sizes). See `search_shifts`."""
         latest = np.full((len(sums), len(self.sizes)), -1, np.int64) if latest is None else latest
-        indices, costs = np.empty(sums.shape[:-1], np.int64), np.empty(sums.shape[:-1])
-        scratch = stencil_scratch(0, len(self.shifts), sums.dtype)
+        indices, costs = (
+            buffers.take("indices", sums.shape[:-1], np.int64),
+            buffers.take("costs", sums.shape[:-1], float),
+        )
+        scratch = buffers.take("scratch", self._scratch_shape, sums.dtype)
         search_shifts(sums, self._table, reach, latest, scratch, indices, costs)
-        return self.shifts[indices], costs
+        return picked(buffers, "best shifts", self.shifts, indices), costs
 
-    def choose(self, shifts: Array, costs: Array, noise_var: Any, gains: ErrorGains) -> tuple[Array, Array]:
+    def choose(
+        self, shifts: Array, costs: Array, noise_var: Any, gains: ErrorGains, buffers: Buffers = FRESH
+    ) -> tuple[Array, Array]:
         """The size with the least predicted error, by (39) and (49), as an index; and its shift.
 
         `noise_var` is (..., 1), at the scale of the costs. By default it is the most that they allow.
         """
+        choices = buffers.take("choices", shifts.shape[:-1], np.int64)
         if len(self.sizes) == 1:
-            return np.zeros(shifts.shape[:-1], np.int64), shifts[..., 0]
+            choices.fill(0)
+            return choices, shifts[..., 0]
         if noise_var is None:
-            noise_var = self._most_noise(costs)[..., None]
-        errors = gains.noise * noise_var + gains.model * np.maximum(costs - self._noise_costs * noise_var, 0)
-        choices = errors.argmin(axis=-1)
-        return choices, np.take_along_axis(shifts, choices[..., None], axis=-1)[..., 0]
+            noise_var = self._most_noise(costs, buffers)[..., None]
+        errors, noise = buffers.take("errors", (2, *costs.shape), float)
+        noise[...] = noise_var
+        np.multiply(noise, spread(buffers, "factors", self._noise_costs, costs.shape), out=errors)
+        np.maximum(np.subtract(costs, errors, out=errors), 0, out=errors)
+        errors *= spread(buffers, "factors", gains.model, costs.shape)
+        noise *= spread(buffers, "factors", gains.noise, costs.shape)
+        errors += noise
+        errors.argmin(axis=-1, out=choices)
+        places = counted(buffers, "places", choices.size).reshape(choices.shape)
+        places *= len(self.sizes)
+        places += choices
+        return choices, picked(buffers, "chosen shifts", shifts.reshape(-1), places)
 
-    def _most_noise(self, costs: Array) -> Array:
+    def _most_noise(self, costs: Array, buffers: Buffers) -> Array:
         """Less the noise, the costs are moments of the delay spectrum: at least 0, and with c3^2 <= c2 c4."""
-        most = (costs / self._noise_costs).min(axis=-1)
+        most, middle, root, term = buffers.take("moments", (4, *costs.shape[:-1]), float)
+        factors = spread(buffers, "factors", self._noise_costs, costs.shape)
+        np.divide(costs, factors, out=buffers.take("ratios", costs.shape, float)).min(-1, out=most)
         if len(self.sizes) == 3:
-            c2, c3, c4 = costs[..., 0], costs[..., 1], costs[..., 2]
-            middle = 70 * c2 + 6 * c4 - 40 * c3  # (c3 - 20 v)^2 = (c2 - 6 v) (c4 - 70 v), solved for v
-            most = np.minimum(
-                most, (middle - np.sqrt(np.maximum(middle**2 - 80 * (c2 * c4 - c3**2), 0))) / 40
-            )
-        return np.maximum(most, 0)
+            # (c3 - 20 v)^2 = (c2 - 6 v) (c4 - 70 v), solved for v:
+            # 40 v = middle - sqrt(middle^2 - 80 (c2 c4 - c3^2)).
+            np.multiply(70, costs[..., 0], out=middle)
+            middle += np.multiply(6, costs[..., 2], out=term)
+            middle -= np.multiply(40, costs[..., 1], out=term)
+            np.multiply(costs[..., 0], costs[..., 2], out=root)
+            root -= np.square(costs[..., 1], out=term)
+            root *= -80
+            root += np.square(middle, out=term)
+            middle -= np.sqrt(np.maximum(root, 0, out=root), out=root)
+            middle /= 40
+            np.minimum(most, middle, out=most)
+        return np.maximum(most, 0, out=most)
 
 
-def at_unit_scale(noise_var: float | None, scales: Array) -> Array | None:
+def at_unit_scale(noise_var: float | None, scales: Array, buffers: Buffers) -> Array | None:
     """A variance as `ShiftSearch.choose` takes it."""
     if noise_var is None:
         return None
-    return (np.minimum(math.sqrt(noise_var) * 1e-12, scales) / scales * 1e12)[..., None] ** 2
+    ratios = np.minimum(math.sqrt(noise_var) * 1e-12, scales, out=buffers.take("noise", scales.shape, float))
+    ratios /= scales
+    ratios *= 1e12
+    return np.square(ratios, out=ratios)[..., None]

@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks, _workers
+from fastchan._buffers import Buffers
+from fastchan._reusable import FRESH, largest_shape
 from fastchan.channel.profile import Profile
 from fastchan.estimate.grid import GridFit
 from fastchan.estimate.live.design import FAINT, design
@@ -105,7 +107,22 @@ class GridEstimator:
     def dtype(self) -> np.dtype[Any]:
         return self._dtype
 
-    def __call__(self, received: ArrayLike, sent: ArrayLike, *, workers: int | None = None) -> GridEstimate:
+    def new_result(self, *, batch: int | tuple[int, ...] = ()) -> GridEstimate:
+        """A result for `out=`, for grids with these batch axes. Each thread needs its own."""
+        shape, buffers = largest_shape(self._size[0], batch, (), self._size[1]), Buffers()
+        response = buffers.take("response", shape, self._dtype)
+        response.fill(0)
+        estimate = GridEstimate(response, noise_var=self._noise_var, error_var=self._error_var)
+        return estimate._make_reusable(shape, self._dtype, buffers)
+
+    def __call__(
+        self,
+        received: ArrayLike,
+        sent: ArrayLike,
+        *,
+        out: GridEstimate | None = None,
+        workers: int | None = None,
+    ) -> GridEstimate:
         """Estimate each grid of `received` (..., n_symbols, n_subcarriers). `sent` broadcasts to it.
 
         Both are read only on the pilots. NaN or Inf there, or a pilot of zero, is a ValueError.
@@ -122,35 +139,43 @@ class GridEstimator:
         ):
             grids = received[None] if len(shape) == 2 else received
             known = sent[None] if sent.ndim == 2 else sent
+            buffers = FRESH if out is None else GridEstimate._memory(out, shape, dtype, received, sent)
         else:
-            grids, known, shape = self._converted(received, sent)
-        out, n = np.empty(grids.shape, dtype), len(grids)
+            grids, known, shape, buffers = self._converted(received, sent, out)
+        response = (
+            np.empty(grids.shape, dtype) if out is None else buffers.take("response", grids.shape, dtype)
+        )
+        n = len(grids)
         if workers is None:
-            energy = self._filter(grids, known, out, 0, n)
+            energy = self._filter(grids, known, response, 0, n)
         else:
-            energy = sum(_workers.share(partial(self._filter, grids, known, out), n, _workers.count(workers)))
+            energy = sum(
+                _workers.share(partial(self._filter, grids, known, response), n, _workers.count(workers))
+            )
         if energy and not self._low < (ratio := energy / (n * self._energy)) < self._high:
-            if not np.isfinite(energy) or not np.isfinite(out).all():
+            if not np.isfinite(energy) or not np.isfinite(response).all():
                 if (zeros := self._mask & (np.asarray(sent) == 0)).any():
                     raise ValueError(f"sent is zero at index {_checks.first_index(zeros)}, a pilot")
                 refuse_pilots(received, sent, self._mask, dtype)
             warn_of_level(ratio)
-        return GridEstimate(
-            out if len(shape) == 3 else out.reshape(shape),
+        estimate = GridEstimate(
+            response if len(shape) == 3 else response.reshape(shape),
             noise_var=self._noise_var,
             error_var=self._error_var,
         )
+        return estimate if out is None else estimate._into(out)
 
     def _converted(
-        self, received: ArrayLike, sent: ArrayLike
-    ) -> tuple[NDArray[Any], NDArray[Any], tuple[int, ...]]:
+        self, received: ArrayLike, sent: ArrayLike, out: GridEstimate | None
+    ) -> tuple[NDArray[Any], NDArray[Any], tuple[int, ...], Buffers]:
         # NaN and Inf always reach the kernel's result, so they are looked for only if that fails.
         grids = _checks.complex_array("received", received, self._dtype, min_ndim=2, finite=False)
         shape = grids.shape
         if shape[-2:] != self._mask.shape:
             raise ValueError(f"received has shape {shape}, but must end in pilot_mask's {self._mask.shape}")
         known = _checks.complex_array("sent", sent, self._dtype, min_ndim=0, finite=False)
-        return grids.reshape(-1, *shape[-2:]), shared_grids("sent", known, shape), shape
+        buffers = GridEstimate._memory(out, shape, self._dtype, grids, known)
+        return grids.reshape(-1, *shape[-2:]), shared_grids("sent", known, shape, buffers), shape, buffers
 
     def _filter(
         self, grids: NDArray[Any], known: NDArray[Any], out: NDArray[Any], start: int, stop: int

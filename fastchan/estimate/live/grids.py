@@ -6,11 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastchan import _checks
+from fastchan._buffers import Buffers
+from fastchan._reusable import FRESH, contiguous
 
 Array = NDArray[Any]
 
 
-def shared_grids(name: str, array: Array, shape: tuple[int, ...]) -> Array:
+def shared_grids(name: str, array: Array, shape: tuple[int, ...], buffers: Buffers = FRESH) -> Array:
     """`array` broadcast to `shape`, as contiguous grids that each serve a run of the batch. Read-only."""
     if array.shape != shape and array.shape != shape[-2:]:
         try:
@@ -21,7 +23,7 @@ def shared_grids(name: str, array: Array, shape: tuple[int, ...]) -> Array:
             ) from None
         while array.ndim > 2 and array.shape[-3] and (array.strides[-3] == 0 or array.shape[-3] == 1):
             array = array[..., 0, :, :]
-        array = _checks.read_only(np.ascontiguousarray(array))
+        array = contiguous(buffers, name, array)
     return array.reshape(-1 if array.size else 0, shape[-2], shape[-1])
 
 

@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fastchan._reusable import ReusableResult
 
-class GridEstimate:
+
+class GridEstimate(ReusableResult):
     """A channel in every cell of a grid, from a `GridEstimator` or a `GridTracker`.
 
     To equalize with a channel from elsewhere, make one: `GridEstimate(response, noise_var=0.01)`.
+    One from `new_result` is overwritten by each call with `out=`.
 
     Attributes:
         response: (..., n_symbols, n_subcarriers): the gain of every cell.

@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks, _workers
+from fastchan._buffers import Buffers
+from fastchan._reusable import Stream, largest_shape
 from fastchan.channel.profile import Profile
 from fastchan.estimate.grid import GridFit
 from fastchan.estimate.live.grids import in_units, refuse_pilots, shared_grids
@@ -43,7 +45,7 @@ class _Watch(NamedTuple):
     error: float = 0.0  # of the later half, once the filter has settled
 
 
-class GridTracker:
+class GridTracker(Stream):
     """A Kalman filter that follows a grid's channel symbol by symbol, with no latency and constant memory.
 
     The response of a symbol is F c, where F holds the Karhunen-Loeve functions of the delays. Each
@@ -112,14 +114,50 @@ class GridTracker:
         self._new_scratch = partial(np.empty, kalman_scratch_size(len(rates), size), np.complex128)
         self._scratch = _workers.ScratchPool(self._new_scratch())
         self._states: Array | None = None
+        # Calls take turns to write two states, so that a failed one spoils nothing.
+        self._drafts, self._turn = Buffers(), 0
+        self._largest = float(np.finfo(self._dtype).max) / size * given.scale
         self._watch = _Watch()
 
     @property
     def dtype(self) -> np.dtype[Any]:
         return self._dtype
 
+    def new_result(self, capacity: int, batch: int | tuple[int, ...] = ()) -> GridEstimate:
+        """A result for `out=`, for calls on up to `capacity` symbols with these batch axes."""
+        shape, buffers = largest_shape(capacity, batch, (), len(self._basis)), Buffers()
+        self._check_size("capacity and batch allow the", shape)
+        self._arrays(shape, buffers)
+        return self._nothing((*shape[:-2], 0, shape[-1]))._make_reusable(shape, self._dtype, buffers)
+
+    def _check_size(self, subject: str, shape: tuple[int, ...]) -> None:
+        size = self._basis.shape[1]
+        needed = math.prod(shape[:-1]) * size**2 + math.prod(shape[:-2]) * self._start.size
+        if needed > MAX_COVARIANCE_SIZE and all(shape):
+            raise ValueError(
+                f"{subject} shape {shape}, which with {size} delay functions needs {needed} "
+                f"covariances, where the limit is {MAX_COVARIANCE_SIZE}; pass fewer symbols or links a call"
+            )
+
+    def _arrays(self, shape: tuple[int, ...], buffers: Buffers) -> tuple[Array, ...]:
+        rows, size = (math.prod(shape[:-2]), shape[-2]), self._basis.shape[1]
+        return (
+            buffers.take("response", shape, self._dtype),
+            buffers.take("coefficients", (*rows, size), self._dtype),
+            buffers.take("sizes", (*rows, size), self._dtype.char.lower()),
+            buffers.take("covariances", (*rows, size, size), self._dtype),
+            buffers.take("energies", rows, np.float64),
+        )
+
+    @_workers.exclusive
     def __call__(
-        self, received: ArrayLike, sent: ArrayLike, pilot_mask: ArrayLike, *, workers: int | None = None
+        self,
+        received: ArrayLike,
+        sent: ArrayLike,
+        pilot_mask: ArrayLike,
+        *,
+        out: GridEstimate | None = None,
+        workers: int | None = None,
     ) -> GridEstimate:
         """Estimate the next symbols, `received` (..., n_symbols, n_subcarriers), each from the pilots so far.
 
@@ -128,33 +166,31 @@ class GridTracker:
         """
         dtype, n_threads, (n_subcarriers, size) = self._dtype, _workers.count(workers), self._basis.shape
         given = _checks.numeric("received", received)
-        needed = math.prod(given.shape[:-1]) * size**2 + math.prod(given.shape[:-2]) * self._start.size
-        if given.size and needed > MAX_COVARIANCE_SIZE:
-            raise ValueError(
-                f"received has shape {given.shape}, which with {size} delay functions needs {needed} "
-                f"covariances, where the limit is {MAX_COVARIANCE_SIZE}; pass fewer symbols or links a call"
-            )
+        self._check_size("received has", given.shape)
         grids = _checks.complex_array("received", given, dtype, min_ndim=2, finite=False)
         shape, batch = grids.shape, grids.shape[:-2]
         if shape[-1] != n_subcarriers:
             raise ValueError(f"received has {shape[-1]} subcarriers, but frequencies has {n_subcarriers}")
-        known = shared_grids(
-            "sent", _checks.complex_array("sent", sent, dtype, min_ndim=0, finite=False), shape
+        known = _checks.complex_array("sent", sent, dtype, min_ndim=0, finite=False)
+        buffers = GridEstimate._memory(out, shape, dtype, grids, known)
+        known, given_mask = (
+            shared_grids("sent", known, shape, buffers),
+            _checks.numeric("pilot_mask", pilot_mask),
         )
-        given_mask = _checks.read_only(_checks.mask("pilot_mask", pilot_mask))
-        mask = shared_grids("pilot_mask", given_mask, shape)
+        if given_mask.dtype != bool or not given_mask.flags.c_contiguous:
+            given_mask = _checks.mask("pilot_mask", given_mask)
+        mask = shared_grids("pilot_mask", _checks.read_only(given_mask), shape, buffers)
         if self._states is not None and batch != self._states.shape[:-2]:
             raise ValueError(
                 f"received has batch axes {batch}, but the stream has {self._states.shape[:-2]}; "
                 "reset() starts another stream"
             )
         if grids.size == 0:
-            return self._nothing(shape)
+            return self._nothing(shape)._into(out)
         n_links, n_symbols = math.prod(batch), shape[-2]
-        states = np.empty((n_links, *self._start.shape), complex)
+        states = self._drafts.take(("even", "odd")[self._turn], (n_links, *self._start.shape), np.complex128)
         states[:] = self._start if self._states is None else self._states.reshape(states.shape)
-        coefficients = np.empty((n_links, n_symbols, size), dtype)
-        covariances, energies = np.empty((*coefficients.shape, size), dtype), np.empty((n_links, n_symbols))
+        response, coefficients, sizes, covariances, energies = self._arrays(shape, buffers)
 
         def work(start: int, stop: int) -> None:
             scratch = self._scratch.take(self._new_scratch)
@@ -177,25 +213,30 @@ class GridTracker:
             self._scratch.give_back(scratch)
 
         _workers.share(work, n_links, n_threads)
-        peak = float(abs(coefficients).max()) / self._statistics.scale
-        if not (peak * size < np.finfo(dtype).max.item() and math.isfinite(energies.sum())):
+        if not (
+            float(np.abs(coefficients, out=sizes).max()) < self._largest and math.isfinite(energies.sum())
+        ):
             refuse_pilots(received, sent, np.broadcast_to(given_mask, shape), dtype)
-        response = product(coefficients.reshape(-1, size), self._expansion, dtype).reshape(shape)
+        product(coefficients.reshape(-1, size), self._expansion, dtype, response.reshape(-1, n_subcarriers))
         if self._watch.n_symbols < _N_WATCHED:
             self._watch = self._watched(known, mask, covariances, energies)
-        self._states = states.reshape(*batch, *self._start.shape)
+        self._states, self._turn = states.reshape(*batch, *self._start.shape), 1 - self._turn
         errors = partial(_errors, covariances, self._functions, self._left_out, self._statistics.scale, shape)
-        return GridEstimate(response, noise_var=self._statistics.noise_var, error_var=errors)
+        return GridEstimate(response, noise_var=self._statistics.noise_var, error_var=errors)._into(out)
 
-    def flush(self) -> GridEstimate:
+    @_workers.exclusive
+    def flush(self, *, out: GridEstimate | None = None) -> GridEstimate:
         """End the stream. Nothing is ever held back, so the result has no symbols."""
         batch = () if self._states is None else self._states.shape[:-2]
+        shape = (*batch, 0, len(self._basis))
+        GridEstimate._memory(out, shape, self._dtype)
         self.reset()
-        return self._nothing((*batch, 0, len(self._basis)))
+        return self._nothing(shape)._into(out)
 
+    @_workers.exclusive
     def reset(self) -> None:
         """Go back to the state after construction."""
-        self._states, self._watch = None, _Watch()
+        self._states, self._watch, self._turn = None, _Watch(), 0
 
     def _nothing(self, shape: tuple[int, ...]) -> GridEstimate:
         errors = np.empty(shape, _checks.real_dtype(self._dtype))

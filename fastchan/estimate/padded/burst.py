@@ -7,13 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastchan import _checks, _workers
+from fastchan._buffers import Buffers
+from fastchan._reusable import FRESH, copied, spread
 from fastchan.estimate.padded.expansion import new_expansion
-from fastchan.estimate.padded.setup import NOMINAL_NOISE, Setup, checked_energy
+from fastchan.estimate.padded.setup import NOMINAL_NOISE, Setup, checked_energy, ones_for_zeros
 from fastchan.estimate.padded.tracker import PadTracker
-from fastchan.kernels.blocks import Blocks, new_blocks
+from fastchan.kernels.blocks import Blocks
 from fastchan.kernels.burst_fit import correlate_pads, exact_scratch, held_scratch, solve_exact, solve_held
-from fastchan.kernels.lanes import new_scratch
 from fastchan.kernels.pad_sums import FIRST_NOISE, n_sums, pad_scratch, weigh_pads
+from fastchan.modem.block_jobs import blocks_in, n_lanes, pad_rows, scratch_in
 
 #: Bursts are worked on in groups of about this many samples, which bounds memory and stays in the cache.
 _GROUP_SAMPLES = 2**17
@@ -64,11 +66,6 @@ class BurstEstimator:
             self._inverses = [np.linalg.inv(gram).T for gram in grams]
         elif not self._precisions.any():
             self._checked_gram(during, 0, n_rows, setup.exact)
-
-    @property
-    def _lanes(self) -> int:
-        """Not stored, since a pickle may move to another CPU."""
-        return len(new_scratch(1, self.setup.dtype))
 
     def _checked_iterations(self, n_iterations: int | None) -> int:
         if n_iterations is not None:
@@ -125,9 +122,10 @@ class BurstEstimator:
         has_echo: bool,
         scale: float,
         n_threads: int,
-        work: Callable[[NDArray[Any], NDArray[Any], slice], None],
+        buffers: Buffers,
+        work: Callable[[NDArray[Any], NDArray[Any], slice, Buffers], None],
     ) -> float:
-        """Call work(bursts, their amplitudes in `samples`, their numbers) on all links' first n_bursts.
+        """Call work(bursts, their amplitudes, their numbers, buffers) on each link's first n_bursts.
 
         `samples` is (n_links, n_samples). Returns the bursts' energy at the working scale.
         """
@@ -136,115 +134,167 @@ class BurstEstimator:
         windows = np.lib.stride_tricks.as_strided(
             samples, (len(samples), n_bursts, length), (link_stride, self.size * stride, stride)
         )
+        memory = buffers if n_threads == 1 else FRESH
 
         def run(start: int, stop: int) -> float:
             energy = 0.0
             for first in range(start, stop, group):
-                numbers = np.arange(first, min(first + group, stop))
-                bursts = np.zeros((len(numbers), self.size + echo), samples.dtype)
-                bursts[:, :length] = windows[np.divmod(numbers, n_bursts)]
-                levels = self._normalize(bursts, scale)
+                count = min(group, stop - first)
+                bursts = memory.take("bursts", (count, self.size + echo), samples.dtype)
+                _copy_run(windows, first, bursts[:, :length])
+                bursts[:, length:] = 0
+                levels = self._normalize(bursts, scale, memory)
                 energy += checked_energy(bursts)
-                work(_checks.read_only(bursts), levels, slice(first, first + len(numbers)))
+                work(_checks.read_only(bursts), levels, slice(first, first + count), memory)
             return energy
 
         return sum(_workers.share(run, len(samples) * n_bursts, n_threads))
 
-    def _normalize(self, bursts: NDArray[Any], scale: float) -> NDArray[Any]:
-        floats = bursts.view(self._real)
+    def _normalize(self, bursts: NDArray[Any], scale: float, buffers: Buffers) -> NDArray[Any]:
+        floats, levels = bursts.view(self._real), buffers.take("amplitudes", (len(bursts),), float)
         if self.setup.noise_var is not None:
             if scale != 1:
                 with np.errstate(over="ignore"):
                     floats *= scale
-            return np.full(len(bursts), 1 / scale)
-        peaks = np.abs(floats).max(axis=1)
-        peaks[peaks == 0] = 1
-        floats /= peaks[:, None]
-        sizes = np.sqrt(2 * np.mean(floats**2, axis=1))
-        sizes[sizes == 0] = 1
-        floats /= sizes[:, None]
-        return peaks.astype(float) * sizes
+            levels.fill(1 / scale)
+            return levels
+        spare, sizes = buffers.take("squares", floats.shape, self._real), self._each("sizes", bursts, buffers)
+        ones_for_zeros(np.abs(floats, out=spare).max(axis=1, out=sizes), buffers)
+        floats /= spread(buffers, "squares", sizes[:, None], floats.shape)
+        levels[:] = sizes
+        np.square(floats, out=spare).sum(axis=1, out=sizes)
+        sizes /= bursts.shape[1]
+        ones_for_zeros(np.sqrt(sizes, out=sizes), buffers)
+        floats /= spread(buffers, "squares", sizes[:, None], floats.shape)
+        levels *= copied(buffers, "wide sizes", sizes, float)
+        return levels
+
+    def _each(self, name: str, bursts: NDArray[Any], buffers: Buffers) -> NDArray[Any]:
+        """Room for a real number for each burst."""
+        return buffers.take(name, (len(bursts),), self._real)
 
     def __call__(
-        self, bursts: NDArray[Any], has_echo: bool
+        self, bursts: NDArray[Any], has_echo: bool, buffers: Buffers
     ) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
         """The coefficients, and for each burst the noise that is seen beside them and their own error."""
-        setup, n_bursts = self.setup, len(bursts)
-        rows = np.arange(setup.n_blocks, dtype=np.int64)
+        setup, n_bursts, layout = self.setup, len(bursts), self._layout
+        rows = pad_rows(buffers, "estimator", 0, setup.n_blocks, setup.n_blocks)
         rows[-1] += 0 if has_echo else setup.n_blocks
-        blocks = new_blocks(n_bursts, bursts.shape[1], rows, setup.block_size)
-        noise = np.full(n_bursts, FIRST_NOISE if setup.noise_var is None else setup.noise_var, self._real)
+        blocks = blocks_in(buffers, "estimator", n_bursts, bursts.shape[1], rows, setup.block_size)
+        noise = self._each("noise", bursts, buffers)
+        noise.fill(FIRST_NOISE if setup.noise_var is None else setup.noise_var)
         n_last = setup.pads.shape[1] + has_echo * (setup.n_taps - 1)
+        coefficients = buffers.take("coefficients", (n_bursts, self.n_basis, setup.n_taps), setup.dtype)
+        fit = (bursts, blocks, coefficients, noise, buffers)
         if self._method == "wls":
-            coefficients = np.zeros((n_bursts, self.n_basis, setup.n_taps), setup.dtype)
+            coefficients.fill(0)
             for _ in range(self._n_iterations + 1):  # with no channel yet, the first is plain least squares
                 if setup.exact:
-                    scratch = new_scratch(exact_scratch(self._layout, self.n_basis, self._lanes), setup.dtype)
-                    solve_exact(bursts, self._layout, self._during, n_last, noise, scratch, coefficients)
+                    n_vectors = exact_scratch(layout, self.n_basis, n_lanes(setup.dtype))
+                    scratch = scratch_in(buffers, n_vectors, setup.dtype)
+                    solve_exact(bursts, layout, self._during, n_last, noise, scratch, coefficients)
                 else:
-                    self.solve(
-                        self._sums(bursts, blocks, coefficients, noise),
-                        self._pad_products,
-                        noise,
-                        coefficients,
-                    )
+                    self.solve(self._sums(*fit), self._pad_products, noise, coefficients, buffers)
                 if setup.noise_var is None:
-                    noise = self._measure(bursts, blocks, coefficients, noise)[0]
+                    self._measure(*fit)
         elif self._method == "adaptive-bem":
-            estimates = self._tracker(bursts, self._tracker.new_states(n_bursts), 0, setup.n_blocks, has_echo)
-            coefficients = expand(self._smoother, np.ascontiguousarray(estimates[..., :-1]))
+            states = self._tracker.new_states(n_bursts, buffers)
+            estimates = self._tracker(bursts, states, 0, setup.n_blocks, has_echo, 1, buffers)
+            expand(self._smoother, copied(buffers, "knots", estimates[..., :-1]), coefficients)
         else:
-            sums = np.empty((n_bursts, setup.n_taps, self.n_basis), setup.dtype)
-            correlate_pads(bursts, self._layout, self._during, *self._rows, n_last, sums)
-            solved = (sums.reshape(n_bursts, 1, -1) @ self._inverses[has_echo]).reshape(sums.shape)
-            coefficients = solved.mT.astype(setup.dtype, order="C")
+            sums = buffers.take("correlations", (n_bursts, setup.n_taps, self.n_basis), setup.dtype)
+            correlate_pads(bursts, layout, self._during, *self._rows, n_last, sums)
+            wide, solved = buffers.take("solved", (2, n_bursts, 1, sums[0].size), complex)
+            wide[...] = sums.reshape(wide.shape)
+            coefficients[...] = np.matmul(wide, self._inverses[has_echo], out=solved).reshape(sums.shape).mT
         if setup.noise_var is None and self._method != "wls":
             for _ in range(2):  # the lower the noise is taken to be, the less of the data counts as noise
-                noise = self._measure(bursts, blocks, coefficients, noise)[0]
-        return coefficients, *self._measure(bursts, blocks, coefficients, noise)
+                self._measure(*fit)
+        return coefficients, noise, self._measure(*fit)
 
     def _sums(
-        self, bursts: NDArray[Any], blocks: Blocks, coefficients: NDArray[Any], noise: NDArray[Any]
+        self,
+        bursts: NDArray[Any],
+        blocks: Blocks,
+        coefficients: NDArray[Any],
+        noise: NDArray[Any],
+        buffers: Buffers,
     ) -> NDArray[Any]:
-        setup = self.setup
-        sums = np.empty((len(blocks.starts), n_sums(setup.n_taps)), setup.dtype)
+        setup, rows = self.setup, (len(bursts), self.setup.n_blocks)
+        sums = buffers.take("sums", (*rows, n_sums(setup.n_taps)), setup.dtype)
+        taps = buffers.take("held taps", (*rows, setup.n_taps), setup.dtype)
+        floors = buffers.take("floors", rows, self._real)
+        floors[...] = noise[:, None]
         weigh_pads(
             bursts.reshape(-1),
             self._layout,
             blocks,
-            expand(self._centres, coefficients).reshape(-1, setup.n_taps),
-            np.maximum(noise, setup.held_error).repeat(setup.n_blocks),
-            new_scratch(pad_scratch(self._layout), setup.dtype),
-            sums,
+            expand(self._centres, coefficients, taps).reshape(-1, setup.n_taps),
+            np.maximum(floors, setup.held_error, out=floors).reshape(-1),
+            scratch_in(buffers, pad_scratch(self._layout), setup.dtype),
+            sums.reshape(floors.size, -1),
         )
-        return sums.reshape(len(bursts), setup.n_blocks, -1)
+        return sums
 
     def solve(
-        self, sums: NDArray[Any], products: NDArray[Any], noise: NDArray[Any], coefficients: NDArray[Any]
+        self,
+        sums: NDArray[Any],
+        products: NDArray[Any],
+        noise: NDArray[Any],
+        coefficients: NDArray[Any],
+        buffers: Buffers,
     ) -> None:
         """Step `coefficients`, in place, to the solution for these sums of each block."""
         setup = self.setup
-        scratch = new_scratch(
-            held_scratch(setup.n_blocks, self.n_basis, setup.n_taps, self._lanes), setup.dtype
-        )
-        solve_held(
-            sums, products, noise[:, None] * self._precisions, self._layout.round_off, scratch, coefficients
-        )
+        n_vectors = held_scratch(setup.n_blocks, self.n_basis, setup.n_taps, n_lanes(setup.dtype))
+        priors = buffers.take("priors", (len(noise), self.n_basis), self._real)
+        priors[...] = noise[:, None]
+        priors *= spread(buffers, "precisions", self._precisions, priors.shape)
+        scratch = scratch_in(buffers, n_vectors, setup.dtype)
+        solve_held(sums, products, priors, self._layout.round_off, scratch, coefficients)
 
     def _measure(
-        self, bursts: NDArray[Any], blocks: Blocks, coefficients: NDArray[Any], noise: NDArray[Any]
-    ) -> tuple[NDArray[Any], NDArray[Any]]:
-        """The noise in the pads' residual, which the fit has made too small by the share that it absorbed."""
-        measure = self._sums(bursts, blocks, coefficients, noise)[..., -1].sum(axis=1)
-        n_rows = np.maximum(measure.imag, 1e-20)
-        absorbed = np.minimum(coefficients[0].size / n_rows, 0.5)
-        seen = measure.real / (n_rows * (1 - absorbed))
+        self,
+        bursts: NDArray[Any],
+        blocks: Blocks,
+        coefficients: NDArray[Any],
+        noise: NDArray[Any],
+        buffers: Buffers,
+    ) -> NDArray[Any]:
+        """Set `noise` from the pads' residual, and return the part of it that the fit has absorbed."""
+        measure, absorbed = (
+            buffers.take("measure", noise.shape, bursts.dtype),
+            self._each("absorbed", bursts, buffers),
+        )
+        self._sums(bursts, blocks, coefficients, noise, buffers)[..., -1].sum(axis=1, out=measure)
+        n_rows = np.maximum(measure.imag, 1e-20, out=self._each("sizes", bursts, buffers))
+        np.minimum(np.divide(coefficients[0].size, n_rows, out=absorbed), 0.5, out=absorbed)
+        n_rows *= np.subtract(1, absorbed, out=noise)
+        np.divide(measure.real, n_rows, out=noise)
         if self.setup.noise_var is None and self.setup.pads.size < 2 * self.setup.n_taps + 2:
             # The taps can fit so few samples all but exactly, whatever the noise.
-            seen = np.maximum(seen, NOMINAL_NOISE * np.mean(np.abs(bursts) ** 2, axis=1))
-        return seen, seen * absorbed
+            floats, least = bursts.view(self._real), self._each("sizes", bursts, buffers)
+            np.square(floats, out=buffers.take("squares", floats.shape, self._real)).sum(axis=1, out=least)
+            least *= NOMINAL_NOISE / bursts.shape[1]
+            np.maximum(noise, least, out=noise)
+        absorbed *= noise
+        return absorbed
 
 
-def expand(basis: NDArray[Any], coefficients: NDArray[Any]) -> NDArray[Any]:
+def _copy_run(windows: NDArray[Any], first: int, target: NDArray[Any]) -> None:
+    """Copy from `windows` (n_links, n_bursts, length), numbered link after link, from number `first` on."""
+    n_bursts, length = windows.shape[1:]
+    link, burst = divmod(first, n_bursts)
+    if head := min(-burst % n_bursts, len(target)):
+        target[:head] = windows[link, burst : burst + head]
+        link += 1
+    whole, tail = divmod(len(target) - head, n_bursts)
+    target[head : len(target) - tail].reshape(whole, n_bursts, length)[...] = windows[link : link + whole]
+    if tail:
+        target[-tail:] = windows[link + whole, :tail]
+
+
+def expand(basis: NDArray[Any], coefficients: NDArray[Any], out: NDArray[Any] | None = None) -> NDArray[Any]:
     """basis @ coefficients, for a real basis, at the cost of a real product."""
-    return (basis @ coefficients.view(basis.dtype)).view(coefficients.dtype)
+    floats = None if out is None else out.view(basis.dtype)
+    return np.matmul(basis, coefficients.view(basis.dtype), out=floats).view(coefficients.dtype)

@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks, _workers
+from fastchan._buffers import Buffers
+from fastchan._reusable import FRESH
 from fastchan.estimate.padded.burst import BurstEstimator, expand
 from fastchan.estimate.padded.setup import Setup, checked_energy, new_setup, scaled
 from fastchan.estimate.padded.tracker import PadTracker
@@ -175,7 +177,7 @@ class KspEstimator:
         states, levels = method.new_states(len(links)), np.full(len(links), 1 / self._scale)
         links = np.pad(links, [(0, 0), (0, setup.n_taps - 1 - extra)])
         if setup.noise_var is None:
-            links, levels = method.at_any_scale(links, states, np.ones(len(links)))
+            links = method.at_any_scale(links, states, levels := np.ones(len(links)))
         else:
             checked_energy(links := scaled(links, self._scale))
         estimates = method(links, states, 0, n_units, has_echo, n_threads)
@@ -197,12 +199,12 @@ class KspEstimator:
         coefficients = np.empty((len(links) * n_bursts, method.n_basis, setup.n_taps), setup.dtype)
         noise = np.empty(len(coefficients))
 
-        def work(bursts: NDArray[Any], levels: NDArray[Any], numbers: slice) -> None:
-            fitted, seen, _ = method(bursts, has_echo)
+        def work(bursts: NDArray[Any], levels: NDArray[Any], numbers: slice, buffers: Buffers) -> None:
+            fitted, seen, _ = method(bursts, has_echo, buffers)
             with np.errstate(over="ignore"):
                 coefficients[numbers], noise[numbers] = fitted * levels[:, None, None], seen * levels * levels
 
-        method.each_group(links, n_bursts, has_echo, self._scale, n_threads, work)
+        method.each_group(links, n_bursts, has_echo, self._scale, n_threads, FRESH, work)
         return coefficients.reshape(len(links), n_bursts, -1, setup.n_taps), noise.reshape(
             len(links), n_bursts
         )

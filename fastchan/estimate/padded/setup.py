@@ -7,11 +7,16 @@ import scipy
 from numpy.typing import DTypeLike, NDArray
 
 from fastchan import _checks
+from fastchan._buffers import Buffers
+from fastchan._reusable import FRESH
 from fastchan.kernels.blocks import Layout, new_layout
 from fastchan.modem.ksp import KspFrame
 
 #: What a design assumes where the noise is left to be measured.
 NOMINAL_NOISE = 1e-2
+
+#: Of samples at their working scale, by the character of their dtype.
+MAX_ENERGY = {char: 1e-8 * float(np.finfo(char).max) for char in "FD"}
 
 
 class Setup(NamedTuple):
@@ -98,17 +103,26 @@ def new_setup(
 
 
 def checked_energy(samples: NDArray[Any]) -> float:
-    """The energy of samples that are at their working scale, where their squares must stay in range."""
-    with np.errstate(over="ignore", invalid="ignore"):
+    """The energy of rows of samples at their working scale, where their squares must stay in range."""
+    if samples.flags.c_contiguous:
         energy = float(np.vdot(samples, samples).real)
-    if not energy < 1e-8 * float(np.finfo(samples.dtype).max):
+    else:
+        floats = samples.view(samples.real.dtype)
+        energy = float(np.einsum("ij,ij", floats, floats))
+    if not energy < MAX_ENERGY[samples.dtype.char]:
         raise ValueError(f"samples are too large for {samples.dtype}; set signal_power to their scale")
     return energy
 
 
-def scaled(samples: NDArray[Any], scale: float) -> NDArray[Any]:
+def scaled(samples: NDArray[Any], scale: float, buffers: Buffers = FRESH) -> NDArray[Any]:
     """Read-only, so that kernels see one type."""
     if scale == 1:
         return _checks.read_only(samples)
+    result = buffers.take("scaled", samples.shape, samples.dtype)
     with np.errstate(over="ignore", invalid="ignore"):
-        return _checks.read_only(samples * scale)
+        return _checks.read_only(np.multiply(samples, scale, out=result))
+
+
+def ones_for_zeros(sizes: NDArray[Any], buffers: Buffers) -> None:
+    """Silence has no size to divide by."""
+    np.copyto(sizes, 1, where=np.equal(sizes, 0, out=buffers.take("is zero", sizes.shape, bool)))

@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastchan import _checks, _workers
+from fastchan._buffers import Buffers
+from fastchan._reusable import FRESH, copied, spread
 from fastchan.estimate.adaptive import checked_forgetting
-from fastchan.estimate.padded.setup import Setup
-from fastchan.kernels.blocks import new_blocks
-from fastchan.kernels.lanes import new_scratch
+from fastchan.estimate.padded.setup import Setup, ones_for_zeros
 from fastchan.kernels.pad_sums import Tracking, n_sums, pad_scratch, track_pads
+from fastchan.modem.block_jobs import blocks_in, pad_rows, scratch_in
 
 #: Times noise_var, this is added to noise_var S1 at each block.
 _DAMPING = 1e-3
@@ -85,9 +86,10 @@ class PadTracker:
         """The sample that each estimate belongs to."""
         return np.arange(1, n_blocks + 1) * self._setup.block_size - 1 - self.lags(n_blocks)
 
-    def new_states(self, n_links: int) -> NDArray[Any]:
+    def new_states(self, n_links: int, buffers: Buffers = FRESH) -> NDArray[Any]:
         setup = self._setup
-        states = np.zeros((n_links, n_sums(setup.n_taps)), setup.dtype)
+        states = buffers.take("states", (n_links, n_sums(setup.n_taps)), setup.dtype)
+        states.fill(0)
         noise = max(self._goes_on.stale, setup.design_noise, _LEAST_FIRST)
         states[:, -1] = 0 if setup.noise_var is None else noise
         if not setup.exact:  # the prior of taps that share unit power
@@ -104,6 +106,7 @@ class PadTracker:
         n_blocks: int,
         has_echo: bool,
         n_threads: int = 1,
+        buffers: Buffers = FRESH,
     ) -> NDArray[Any]:
         """Advance `states` in place over blocks from number `first` on, and return the kernel's estimates.
 
@@ -111,20 +114,21 @@ class PadTracker:
         the first block for a causal tracker, and else that after the last, for which there must be room.
         """
         setup, (n_links, n_samples) = self._setup, samples.shape
-        rows = np.arange(first, first + n_blocks, dtype=np.int64) % setup.n_blocks
+        rows = pad_rows(buffers, "tracker", first, n_blocks, setup.n_blocks)
         if not has_echo:
             rows[0 if self._is_causal else -1] += setup.n_blocks
-        estimates = np.empty((n_links, n_blocks, setup.n_taps + 1), setup.dtype)
+        estimates = buffers.take("estimates", (n_links, n_blocks, setup.n_taps + 1), setup.dtype)
+        memory = buffers if n_threads == 1 else FRESH
 
         def work(start: int, stop: int) -> None:
             track_pads(
                 samples[start:stop].reshape(-1),
                 self._layout,
-                new_blocks(stop - start, n_samples, _FIRST_ROW, setup.block_size),
+                blocks_in(memory, "tracker", stop - start, n_samples, _FIRST_ROW, setup.block_size),
                 rows,
                 self._goes_on if first else self._starts,
                 states[start:stop],
-                new_scratch(pad_scratch(self._layout), setup.dtype),
+                scratch_in(memory, pad_scratch(self._layout), setup.dtype),
                 estimates[start:stop],
             )
 
@@ -132,18 +136,38 @@ class PadTracker:
         return estimates
 
     def at_any_scale(
-        self, samples: NDArray[Any], states: NDArray[Any], levels: NDArray[np.float64]
-    ) -> tuple[NDArray[Any], NDArray[np.float64]]:
-        """Where no level is stated: the samples over their new `levels`, to which `states` move in place.
+        self,
+        samples: NDArray[Any],
+        states: NDArray[Any],
+        levels: NDArray[np.float64],
+        buffers: Buffers = FRESH,
+    ) -> NDArray[Any]:
+        """Where no level is stated: the samples over new `levels`. Those and `states` move in place.
 
         Levels are powers of two, so results don't depend on them.
         """
-        n_taps, parts = self._setup.n_taps, samples.view(samples.real.dtype)
-        own = np.maximum(np.abs(states[:, -1 - n_taps : -1]).max(axis=1), np.sqrt(states[:, -1].real))
-        peaks = np.maximum(np.abs(parts).max(axis=1), own * levels)
-        exponents = np.where(peaks > 0, np.frexp(peaks)[1] - 1, 0)[:, None]
-        shifts, floats = np.frexp(levels)[1][:, None] - 1 - exponents, states.view(parts.dtype)
-        floats[:, -2 - 2 * n_taps :] = np.ldexp(floats[:, -2 - 2 * n_taps :], shifts)
-        floats[:, -2:] = np.ldexp(floats[:, -2:], shifts)
-        result = _checks.read_only(np.ldexp(parts, -exponents).view(samples.dtype))
-        return result, np.ldexp(1.0, exponents[:, 0])
+        n_links, n_taps, parts = len(samples), self._setup.n_taps, samples.view(samples.real.dtype)
+        result = buffers.take("scaled", parts.shape, parts.dtype)
+        tail = copied(buffers, "taps and noise", states[:, -1 - n_taps :])
+        sizes = np.abs(tail, out=buffers.take("their sizes", tail.shape, parts.dtype))
+        np.sqrt(tail[:, -1].real, out=sizes[:, -1])
+        largest = buffers.take("largest", (n_links,), parts.dtype)
+        peaks, spare = buffers.take("peaks", (2, n_links), float)
+        peaks[:] = sizes.max(axis=1, out=largest)
+        peaks *= levels
+        spare[:] = np.abs(parts, out=result).max(axis=1, out=largest)
+        ones_for_zeros(np.maximum(peaks, spare, out=peaks), buffers)
+
+        exponents, shifts = buffers.take("exponents", (2, n_links), np.intc)
+        np.frexp(peaks, spare, exponents)
+        np.frexp(levels, spare, shifts)
+        shifts -= exponents
+        floats = tail.view(parts.dtype)
+        np.ldexp(floats, spread(buffers, "all exponents", shifts[:, None], floats.shape), out=floats)
+        np.ldexp(floats[:, -2], shifts, out=floats[:, -2])  # the noise is a square, so it moves twice
+        states[:, -1 - n_taps :] = tail
+        exponents -= 1
+        np.ldexp(np.float64(1), exponents, out=levels)
+        np.negative(exponents, out=exponents)
+        np.ldexp(parts, spread(buffers, "all exponents", exponents[:, None], parts.shape), out=result)
+        return _checks.read_only(result.view(samples.dtype))
