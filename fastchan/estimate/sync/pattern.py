@@ -155,10 +155,14 @@ class Pattern:
     def shows(self, samples: NDArray[Any], lock: Lock) -> bool:
         """Whether the samples fit this very lock better than noise would."""
         grid = self.grid(samples, lock)
-        if not len(grid.rows):
+        if not len(grid.rows) or samples.shape[-1] <= self.n_fft:
             return False
         pairs, zeros = (float(scores[0, 0]) for scores in self._scores(grid, np.zeros(1, np.int64)))
-        return self._chance(pairs, zeros) < 1e-4
+        places = (grid.bodies[:, None] - np.arange(1, self.n_cp.min() + 1)).ravel()
+        repeats = self.repeats(samples)
+        repeats = (repeats - repeats.mean())[places[(places >= 0) & (places < len(repeats))]]
+        along = (repeats.sum() * np.exp(-2j * np.pi * lock.carrier)).real
+        return bool(self._chance(pairs, zeros) < 1e-4 or along > 3.2 * np.linalg.norm(repeats))
 
     def by_cells(self, samples: NDArray[Any], lock: Lock, reach: float) -> Match | None:
         """The best of the locks that lie whole symbols and subcarriers from this one, within `reach`."""
