@@ -146,14 +146,17 @@ def folded(n: int, j: int) -> int:
 
 @kernel(inner=True)
 def fold_diagonal(values: Pointer, d: int, n: int, size: int, band: Pointer) -> None:
-    """Add values[j] to A[(j + d) % n, j] and its mirror, in a folded band of `size` diagonals; d < n."""
+    """Add values[j] to A[(j + d) % n, j] and its mirror, in a folded band of `size` diagonals; d < n.
+
+    Start from zeros and go up in d: only the entries at the turns can then land on earlier ones.
+    """
     half = (n + 1) // 2
     for j in range(half - d):
         keep_rolled()
-        band[2 * (j * size + d)] += values[j]
+        band[2 * (j * size + d)] = values[j]
     for j in range(half, n - d):
         keep_rolled()
-        band[(2 * (n - j - d) - 1) * size + 2 * d] += values[j].conjugate()
+        band[(2 * (n - j - d) - 1) * size + 2 * d] = values[j].conjugate()
     for start, stop in ((max(half - d, 0), half), (max(n - d, half), n)):  # the two turns
         for j in range(start, stop):
             keep_rolled()

@@ -14,7 +14,6 @@ from fastchan.kernels.one_band import (
     backward,
     factor_band,
     fold_diagonal,
-    folded,
     folded_size,
     ring_scratch,
 )
@@ -94,9 +93,9 @@ def _solve(
             keep_rolled()
             value = mul_add(conj(load(taps, k * row + j + k)), load(y, j + k), value)
         store(y, j, value)
-    for j in range(n):
+    for j in range((n + 1) // 2):  # the order of `folded`
         keep_rolled()
-        x[folded(n, j)] = y[j]
+        x[2 * j], x[2 * j + 1] = y[j], y[n - 1 - j]
     for j in range(0, 2 * n * size, lanes):
         store(as_floats(band), j, splat(y, 0))
     for d in range(n_taps):
@@ -135,9 +134,9 @@ def _transform(x: Pointer, n: int, roots: Pointer, spare: Pointer, scratch: Poin
     while n % n_columns:
         n_columns -= 1
     n_rows = n // n_columns
-    for j in range(n):
+    for j in range((n + 1) // 2):  # the order of `folded`
         keep_rolled()
-        spare[j] = x[folded(n, j)]
+        spare[n - 1 - j], spare[j] = x[2 * j + 1], x[2 * j]
     _transform_columns(spare, n_rows, n_columns, roots, scratch)
     for k in range(n_rows):
         for c in range(n_columns):
