@@ -87,7 +87,7 @@ def solveh_banded(
         return _solve_batch(bands, sides, is_lower, bool(cyclic), checks, n_threads)
 
     size, n = bands.shape  # one plain system, where every microsecond of Python shows
-    if n >= _LEAST_COLUMNS and not _lapack_wins(size, dtype):
+    if n >= _LEAST_COLUMNS and not _lapack_wins(size, n, dtype):
         (packed, is_transposed), columns = _packed(bands, work_dtype), _frozen(sides, (1, n, -1), work_dtype)
         factor, scratch = _single_buffers(n, min(size, n), work_dtype)
         x = np.empty(columns.shape, work_dtype)
@@ -116,12 +116,12 @@ def _solve_batch(
     # Count matrices, not systems: one that many systems share is better factored once.
     in_lanes = not is_cyclic and _lanes_win(math.prod(bands.shape[:-2]), size, n, n_rhs, work_dtype)
 
-    if is_cyclic or in_lanes or not _lapack_wins(size, dtype):
+    if is_cyclic or in_lanes or not _lapack_wins(size, n, dtype):
         form, columns = (*_packed(bands, work_dtype), is_lower), _frozen(sides, (-1, n, n_rhs), work_dtype)
         x = np.empty((len(matrices), n, n_rhs), work_dtype)
 
         def work(start: int, stop: int) -> bool:
-            jobs = checks, matrices[start:stop], columns, which_sides[start:stop]
+            jobs: Any = checks, matrices[start:stop], columns, which_sides[start:stop]
             if in_lanes:
                 scratch = new_scratch(lanes_scratch(n, size, n_rhs), work_dtype)
                 return solve_in_lanes(*form, *jobs, scratch, x[start:stop]) < 0
@@ -212,8 +212,10 @@ class BandedFactor:
         return (x if is_complex else x.real.copy()).reshape(batch + sides.shape[-2:])
 
 
-def _lapack_wins(size: int, dtype: np.dtype[Any]) -> bool:
+def _lapack_wins(size: int, n: int, dtype: np.dtype[Any]) -> bool:
     """Against one system at a time: it has a routine for three diagonals, and blocks for wide bands."""
+    if dtype.kind == "f" and size * n > 2**18:  # the complex copy would leave the cache
+        return True
     return size == 2 or size > _WIDEST[dtype.char]
 
 
@@ -266,7 +268,7 @@ def _frozen(array: Array, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array
     view = np.ascontiguousarray(array, dtype).reshape(shape)
     if not view.flags.aligned:
         view = view.copy()
-    view.setflags(False)
+    view.setflags(write=False)
     return view
 
 

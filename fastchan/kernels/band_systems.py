@@ -40,8 +40,6 @@ from fastchan.kernels.simd import (
 from fastchan.kernels.simd.lane import get_item
 from fastchan.kernels.simd.loops import keep_rolled
 
-#: Columns that are copied together, so that neither the source nor the target leaves the cache.
-_TILE = 16
 #: Items of each system that are turned into lanes together.
 _STAGE = 64
 _LANES = np.arange(GAP)
@@ -83,18 +81,14 @@ def _entry(value: Any, is_lower: bool) -> Any:
 
 
 @kernel(inner=True)
-def gather_band(
-    ab: Pointer, steps: tuple[int, int], n: int, n_rows: int, is_lower: bool, band: Pointer
-) -> None:
+def _gather(ab: Pointer, steps: tuple[int, int], n: int, n_rows: int, is_lower: bool, band: Pointer) -> None:
     """Copy a matrix of n_rows diagonals, whose rows and columns lie `steps` apart, for `factor_band`."""
     (row_step, step), size = steps, min(n_rows, n)
-    for first in range(0, n, _TILE):
-        stop = min(first + _TILE, n)
-        for d in range(size):
-            source = ab + (d * row_step if is_lower else (n_rows - 1 - d) * row_step + d * step)
-            for j in range(first, min(stop, n - d)):
-                keep_rolled()
-                band[j * size + d] = _entry(source[j * step], is_lower)
+    origin, d_step = (ab, row_step) if is_lower else (ab + (n_rows - 1) * row_step, step - row_step)
+    for j in range(n):
+        for d in range(min(size, n - j)):
+            keep_rolled()
+            band[j * size + d] = _entry(origin[j * step + d * d_step], is_lower)
     for d in range(1, size):
         for j in range(n - d, n):
             keep_rolled()
@@ -177,7 +171,7 @@ def solve_singly(
             if is_cyclic:
                 _gather_cyclic(matrix, steps, n, n_rows, is_lower, factor + GAP, y)
             else:
-                gather_band(matrix, steps, n, n_rows, is_lower, factor + GAP)
+                _gather(matrix, steps, n, n_rows, is_lower, factor + GAP)
             if n_rhs:
                 _load_side(side, n_rhs, n, is_cyclic, y)
             if not factor_band(factor + GAP, n, size, 0.0, y, y + (n + size + GAP)):
