@@ -16,6 +16,8 @@ from fastchan.estimate.live.estimator import GridEstimator
 from fastchan.estimate.live.tracker import GridTracker
 from fastchan.estimate.rls import Rls
 from fastchan.estimate.subspace import SubspaceTracker
+from fastchan.kernels import apply_taps
+from fastchan.linalg import BandedFactor, solveh_banded
 from fastchan.modem import ConvolutionalCode
 from fastchan.modem.constellation import Constellation
 from fastchan.modem.ici_free import IciFreeFrame
@@ -40,7 +42,7 @@ def warmup(dtype: DTypeLike | None = None) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", _checks.SetupWarning)  # the samples are only noise
         for precision in map(_checks.precision, precisions):
-            for run in (_channels, _ofdm, _single_carrier, _grids, _trackers):
+            for run in (_channels, _ofdm, _single_carrier, _grids, _trackers, _bands):
                 run(precision)
 
 
@@ -103,3 +105,10 @@ def _trackers(dtype: Precision) -> None:
     DelayTracker(8, dtype=dtype)(vectors)
     for values in (vectors, vectors.real):
         Rls(8, forgetting=0.99, dtype=values.dtype)(values, values[:, 0])
+
+
+def _bands(dtype: Precision) -> None:
+    ab, b = np.ones((32, 1, 4), dtype), _noise(dtype, 4)
+    solveh_banded(ab, b)
+    BandedFactor(ab).solve(b)
+    apply_taps(ab[0], b)
