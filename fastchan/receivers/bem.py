@@ -18,6 +18,7 @@ from fastchan.estimate.prior import check_setup
 from fastchan.modem.constellation import Constellation
 from fastchan.modem.ofdm import OfdmFrame
 from fastchan.modem.schedule import Tally
+from fastchan.receivers.aligner import MARGIN, Aligner
 from fastchan.receivers.passes import REFIT_FUTURE, Flight, Passes
 from fastchan.receivers.result import ReceiverResult, new_room
 from fastchan.receivers.stream import Intake, Level, energy
@@ -89,6 +90,8 @@ class BemReceiver:
         timing_margin: Allow for paths up to so many samples before or after the profile's. By default 2,
             but 0 where the pilots have no room, or where one symbol's suffice for whole-sample delays.
         start_symbol: The first symbol's place in the frame's pattern.
+        carrier_offset: In hertz; it is taken out of the samples. `synchronize` finds it and the timing.
+        track: Follow the carrier and the sample clock as they drift; see docs/synchronization.md.
         max_latency: The most symbols to wait for, at some cost in accuracy. It doesn't shorten the first
             wait, for what is to be estimated.
         dtype: complex128 or complex64.
@@ -119,6 +122,8 @@ class BemReceiver:
         timing_offset: int = 0,
         timing_margin: int | None = None,
         start_symbol: int = 0,
+        carrier_offset: float = 0.0,
+        track: bool = False,
         max_latency: int | None = None,
         dtype: DTypeLike = np.complex128,
     ) -> None:
@@ -138,9 +143,14 @@ class BemReceiver:
             self._doppler = resolve_doppler(profile, doppler, frame.sample_rate)
         _checks.levels(0 if noise_var is None else noise_var, signal_power)
         self._levels = (None, None) if noise_var is None else (float(noise_var), float(signal_power))
-        self._intake = Intake(
-            _checks.integer("start_symbol", start_symbol), _checks.integer("timing_offset", timing_offset)
+        start_symbol = _checks.integer("start_symbol", start_symbol)
+        timing_offset = _checks.integer("timing_offset", timing_offset)
+        self._aligner = Aligner.if_needed(
+            frame, profile, timing_offset, start_symbol, carrier_offset, track, n_rx, self._dtype
         )
+        self._intake = Intake(start_symbol, 0 if self._aligner else timing_offset)
+        if self._margin is None and self._aligner and self._aligner.follows_clock:
+            self._margin = MARGIN
         design = None
         if self._doppler is not None and noise_var is not None:
             design = self._designed(Conditions(self._doppler, float(noise_var), float(signal_power)))
@@ -196,6 +206,16 @@ class BemReceiver:
     def signal_power(self) -> float | None:
         return None if self._state.design is None else self._state.design.conditions.signal_power
 
+    @property
+    def carrier_offset(self) -> float | NDArray[np.float64]:
+        """What is being taken out now, in hertz. In a batch, one for each link."""
+        return self._aligner.carrier_offset if self._aligner else 0.0
+
+    @property
+    def clock_offset(self) -> float | NDArray[np.float64]:
+        """With `track`, the samples that arrive for each one sent, less 1: 1e-5 for a clock 10 ppm fast."""
+        return self._aligner.clock_offset if self._aligner else 0.0
+
     @_workers.exclusive
     def new_result(self, capacity: int, batch: int | tuple[int, ...] = ()) -> OfdmResult:
         """A result for `out=`, for calls on up to `capacity` samples of links with the axes `batch`.
@@ -204,12 +224,13 @@ class BemReceiver:
         """
         room, frame = new_room(capacity, batch, self._antenna_axis, self._dtype), self._frame
         links, design = room.axes[: len(room.axes) - len(self._antenna_axis)], self._state.design
-        n_symbols = room.capacity // (frame.n_fft + int(frame.n_cp.min())) + 1 + (self.latency or 0)
-        self._intake.reserve(room.axes, 2 * frame.n_fft, room.capacity, self._dtype)
+        capacity = self._aligner.reserve(room.axes, room.capacity) if self._aligner else room.capacity
+        n_symbols = capacity // (frame.n_fft + int(frame.n_cp.min())) + 1 + (self.latency or 0)
+        self._intake.reserve(room.axes, 2 * frame.n_fft, capacity, self._dtype)
         if design is not None:
             design.passes.outputs(room.buffers, math.prod(links), n_symbols, 0)
             if self._state.flight is None:
-                design.passes.rehearse(self._intake.next_symbol, math.prod(room.axes), room.capacity)
+                design.passes.rehearse(self._intake.next_symbol, math.prod(room.axes), capacity)
         n_cells = math.prod(links) * n_symbols * int(frame.n_data.max())
         return self._nothing(links, self._intake.next_symbol)._make_reusable(room, n_cells)
 
@@ -222,7 +243,7 @@ class BemReceiver:
         `out`, from `new_result`, is filled and returned in place of a new result.
         """
         # In a running stream, the test of the samples' energy finds NaN and Inf too, in the same pass.
-        is_running = self._state.design is not None and not self._intake.to_skip
+        is_running = self._state.design is not None and not self._intake.to_skip and not self._aligner
         is_ready = is_running and isinstance(samples, np.ndarray) and samples.dtype == self._dtype
         chunk = _checks.complex_array("samples", samples, self._dtype, finite=not is_ready)
         if (axis := self._antenna_axis) and chunk.shape[-2:-1] != axis:
@@ -235,7 +256,7 @@ class BemReceiver:
 
         The next call starts a new stream, as after `reset()`.
         """
-        held = self._intake.held
+        held = (self._aligner or self._intake).held
         nothing = np.empty((*(self._antenna_axis if held is None else held.shape[:-1]), 0), self._dtype)
         result = self._step(_checks.read_only(nothing), True, 1, OfdmResult._memory(out, nothing, ends=True))
         self.reset()
@@ -246,11 +267,23 @@ class BemReceiver:
         """Start again, at `timing_offset` and `start_symbol`. What was estimated is forgotten."""
         self._state = self._start
         self._intake.reset()
+        if self._aligner:
+            self._aligner.reset()
 
     def __copy__(self) -> Self:
         return copy.deepcopy(self)  # two streams must not share their buffers
 
     def _step(self, chunk: NDArray[Any], ends: bool, n_threads: int, memory: Buffers) -> OfdmResult:
+        if not self._aligner:
+            return self._receive(chunk, ends, n_threads, memory)
+        aligned = self._aligner(chunk, ends=ends)
+        try:
+            return self._receive(aligned, ends, n_threads, memory)
+        except BaseException:
+            self._aligner.undo()
+            raise
+
+    def _receive(self, chunk: NDArray[Any], ends: bool, n_threads: int, memory: Buffers) -> OfdmResult:
         (design, flight, level), intake = self._state, self._intake
         values, axes, first = intake.joined(chunk), chunk.shape[:-1], intake.next_symbol
         streams = values.reshape(math.prod(axes), values.shape[-1])
