@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from fastchan.kernels.jit import kernel
 from fastchan.kernels.simd import as_floats, load_part, mul_add, pointer, splat, store_part, total, width
+from fastchan.kernels.simd.loops import keep_rolled
 
 Integers = NDArray[np.int64]
 
@@ -148,17 +149,16 @@ def pick_cells(
         raise ValueError("the grids and the outputs disagree")
     if not 0 <= row < period or n_bins < 1:
         raise ValueError("the symbols lie outside the pattern")
+    chosen, from_grids, from_spreads = pointer(cells), pointer(grids), pointer(spreads)
+    to_symbols, to_variances = pointer(symbols), pointer(variances)
     for i in range(n_symbols):
         low, high = edges[(row + i) % period], edges[(row + i) % period + 1]
         if not 0 <= low <= high <= len(cells) or not 0 <= first <= symbols.shape[1] - (high - low):
             raise ValueError("the cells lie outside their arrays")
-        chosen = pointer(cells) + low
         for link in range(n_links):
-            start, place = (i * n_links + link) * n_bins, link * symbols.shape[1] + first
-            for j in range(high - low):
+            start, place = (i * n_links + link) * n_bins, link * symbols.shape[1] + first - low
+            for j in range(low, high):
+                keep_rolled()
                 k = start + min(max(chosen[j], 0), n_bins - 1)
-                pointer(symbols)[place + j], pointer(variances)[place + j] = (
-                    pointer(grids)[k],
-                    pointer(spreads)[k],
-                )
+                to_symbols[place + j], to_variances[place + j] = from_grids[k], from_spreads[k]
         first += high - low

@@ -1,4 +1,4 @@
-"""One pass of the iterative OFDM receiver, one symbol a lane: cancel, equalize, decide, and refit.
+"""One pass of the iterative OFDM receiver, a symbol at a time: cancel, equalize, decide, and refit.
 
 Soft decisions from the last pass give each cell a mean s and a variance p; a pilot has p = 0. The pass
 subtracts H s from the samples, and finds the MMSE estimate p x of what is left from
@@ -14,48 +14,68 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fastchan.kernels.ici import STAGGER, IciTables, add_matched, spectrum, transmit
+from fastchan.kernels.ici import (
+    Ici,
+    IciTables,
+    add_matched,
+    aligned,
+    check_ici,
+    ici_scratch,
+    is_aligned,
+    open_ici,
+    reorder,
+    spectrum,
+    transmit,
+)
 from fastchan.kernels.jit import kernel
-from fastchan.kernels.lanes import SLACK, check_runs, from_lanes, multiply, to_lanes
+from fastchan.kernels.lanes import check_runs
 from fastchan.kernels.mmse import LEAST_GAIN
+from fastchan.kernels.modes import add_analyzed, synthesize
 from fastchan.kernels.simd import (
     Pointer,
     Vector,
     abs2,
     as_complex_vectors,
+    as_floats,
     as_vectors,
     conj,
     flush_subnormals,
     imag,
+    load_part,
     make_complex,
     maximum,
-    minimum,
     mul_add,
     mul_sub,
     pointer,
     real,
     restore_subnormals,
     splat,
+    store_part,
     total,
     width,
 )
 from fastchan.kernels.simd.loops import keep_rolled
+from fastchan.kernels.simd.prefetch import prefetch
 from fastchan.kernels.soft import soft_symbol
-
-_BINS_IN_CACHE = 32
 
 
 class DetectTables(NamedTuple):
     ici: IciTables
     probes: NDArray[Any]  # (n_probes, n_basis): the time basis at a few instants
-    synthesis: NDArray[Any]  # (n_bins, n_modes): the delay basis
-    analysis: NDArray[Any]  # (n_modes, n_bins): its conjugate transpose
-    pilots: NDArray[Any]  # (period, n_bins)
-    data_mask: NDArray[Any]  # (period, n_bins), real
+    modes: NDArray[Any]  # the delay basis, from `mode_table`
+    pilots: NDArray[Any]  # (period, n_fft)
+    data_mask: NDArray[Any]  # (period, n_fft), real
     steps: NDArray[Any]  # (period,): the length of a refit's step when all decisions are sure
     levels: NDArray[Any]  # the values of a symbol's real part, and of its imaginary part
     is_diagonal: bool  # BPSK: both parts carry the same bit
     round_off: float  # times the channel's power, this is added to the noise
+
+
+def mode_table(ici: IciTables, modes: NDArray[Any], bins: NDArray[Any]) -> NDArray[Any]:
+    """(n_used, n_modes, 2, lanes), from the delay basis (n_bins, n_modes) on the subcarriers in use."""
+    rows = np.zeros((len(ici.used), modes.shape[1], ici.instants.shape[1]), complex)
+    rows[np.searchsorted(ici.used, bins // len(ici.lane_roots)), :, bins % len(ici.lane_roots)] = modes
+    return aligned(rows, ici.functions.dtype)
 
 
 class PassOptions(NamedTuple):
@@ -70,11 +90,16 @@ class PassOptions(NamedTuple):
 
 
 class _Work(NamedTuple):
-    """Scratch. The rows have n_bins entries."""
+    """Scratch. The rows have a vector for each used row of subcarriers."""
 
-    samples: Pointer  # (n_rx, n_fft)
-    coefficients: Pointer  # (n_rx, n_basis, n_modes)
-    responses: Pointer  # (n_rx, n_basis, n_bins)
+    h: Ici
+    n_rx: int
+    n_basis: int
+    n_modes: int
+    modes: Pointer
+    samples: Pointer  # (n_rx, n_instants)
+    error: Pointer  # (n_instants,)
+    responses: Pointer  # (n_used, n_rx, n_basis)
     pilots: Pointer
     symbols: Pointer
     means: Pointer
@@ -82,75 +107,61 @@ class _Work(NamedTuple):
     direction: Pointer
     weighted: Pointer
     product: Pointer
-    error: Pointer  # (n_fft,)
-    buffer: Pointer  # (2 n_fft,), or room for the probes
     mask: Pointer  # real, like the rest
     variances: Pointer
-    doubts: Pointer  # p, with three more entries at each end
+    doubts: Pointer  # p
     scales: Pointer
-
-
-@kernel(inner=True, inline=True)
-def _sizes(tables: DetectTables, n_rx: int) -> tuple[int, int, int, int, int]:
-    """In complex vectors: samples, coefficients, responses, a row, and the buffer."""
-    (n_basis, n_fft), (n_bins, n_modes) = tables.ici.functions.shape, tables.synthesis.shape
-    buffer = max(2 * n_fft + STAGGER, n_modes, _BINS_IN_CACHE * len(tables.probes)) + SLACK
-    return (
-        n_rx * n_fft + SLACK,
-        n_rx * n_basis * n_modes + SLACK,
-        n_rx * n_basis * n_bins,
-        n_bins + 2 * SLACK,
-        buffer,
-    )
+    all_doubts: Pointer  # scalars, for all subcarriers, with three more at each end
 
 
 @kernel(inner=True, inline=True)
 def detect_scratch(tables: DetectTables, n_rx: int) -> int:
     """The complex vectors of scratch that a pass takes."""
-    samples, coefficients, responses, row, buffer = _sizes(tables, n_rx)
-    return samples + coefficients + responses + 9 * row + len(tables.ici.roots) + buffer + 1
+    (n_basis, n_instants, _), n_used = tables.ici.functions.shape, len(tables.ici.used)
+    return ici_scratch(tables.ici) + (n_rx + 2) * n_instants + (n_rx * n_basis + 9) * n_used + 4
 
 
 @kernel(inner=True, inline=True)
 def _carve(tables: DetectTables, n_rx: int, scratch: Pointer) -> _Work:
-    samples, coefficients, responses, row, buffer = _sizes(tables, n_rx)
-    rows = scratch + (samples + coefficients + responses)
-    error = rows + 7 * row
-    reals = as_vectors(error + (len(tables.ici.roots) + buffer))
+    (n_basis, n_instants, _), row = tables.ici.functions.shape, len(tables.ici.used)
+    samples = scratch + ici_scratch(tables.ici)
+    responses = samples + (n_rx + 1) * n_instants
+    rows = responses + n_rx * n_basis * row
+    reals = as_vectors(rows + 7 * row)
     return _Work(
-        scratch, scratch + samples, scratch + (samples + coefficients),
+        open_ici(tables.ici, scratch), n_rx, n_basis, tables.modes.shape[1],
+        as_complex_vectors(pointer(tables.modes)), samples, samples + n_rx * n_instants, responses,
         rows, rows + row, rows + 2 * row, rows + 3 * row, rows + 4 * row, rows + 5 * row, rows + 6 * row,
-        error, error + len(tables.ici.roots),
-        reals, reals + row, reals + (2 * row + 3), reals + 3 * row,
+        reals, reals + row, reals + 2 * row, reals + 3 * row, as_floats(reals + 4 * row) + 3,
     )  # fmt: skip
 
 
 @kernel(inner=True)
-def _decide(tables: DetectTables, w: _Work, caution: float) -> Vector:
+def _decide(w: _Work, levels: Pointer, n_levels: int, is_diagonal: bool, caution: float) -> float:
     """Means and doubts from symbols and variances. Returns how far the means moved, plus the doubts."""
     change = splat(w.mask, 0)
-    for k in range(len(tables.synthesis)):
+    for k in range(w.h.n_used):
         u, variance = w.symbols[k], maximum(caution * w.variances[k], 1e-30)
-        if tables.is_diagonal:
+        if is_diagonal:
             both = 0.5 * (real(u) + imag(u))
             u, variance = make_complex(both, both), 0.5 * variance
-        mean, doubt = soft_symbol(u, variance, pointer(tables.levels), len(tables.levels))
+        mean, doubt = soft_symbol(u, variance, levels, n_levels)
         mean, doubt = mul_add(w.mask[k], mean, w.pilots[k]), w.mask[k] * doubt
         change += abs2(mean - w.means[k]) + doubt
         w.means[k], w.doubts[k] = mean, doubt
-    return change
+    return total(change)
 
 
 @kernel(inner=True)
-def _cancel(tables: DetectTables, w: _Work, antenna: int) -> Vector:
+def _cancel(w: _Work, antenna: int) -> float:
     """error = r - H s for one antenna. Returns its energy."""
-    (n_basis, n_fft), energy = tables.ici.functions.shape, splat(w.mask, 0)
-    responses = w.responses + antenna * n_basis * len(tables.synthesis)
-    transmit(tables.ici, responses, n_basis, w.means, w.error, w.buffer)
-    for n in range(n_fft):
-        w.error[n] = w.samples[antenna * n_fft + n] - w.error[n]
+    n_instants, energy = w.h.n_squares * w.h.n_lanes, splat(w.mask, 0)
+    transmit(w.h, w.responses + antenna * w.n_basis, w.n_rx * w.n_basis, w.n_basis, w.means, w.error)
+    for n in range(n_instants):
+        keep_rolled()
+        w.error[n] = w.samples[antenna * n_instants + n] - w.error[n]
         energy += abs2(w.error[n])
-    return energy
+    return total(energy)
 
 
 @kernel(inner=True, inline=True)
@@ -159,147 +170,151 @@ def _dot(a: Vector, b: Vector) -> Vector:
 
 
 @kernel(inner=True)
-def _solve(tables: DetectTables, options: PassOptions, w: _Work, n_rx: int, v: Vector) -> None:
-    """x, in `symbols`. A lane stops by its own test, so the others don't change its result."""
-    n_bins, stride = len(tables.synthesis), len(tables.ici.functions) * len(tables.synthesis)
+def _solve(w: _Work, options: PassOptions, v: float) -> None:
+    """x, in `symbols`."""
+    n_used, stride, zero = w.h.n_used, w.n_rx * w.n_basis, splat(w.mask, 0)
     x, r, d, q, p = w.symbols, w.residual, w.direction, w.product, w.doubts
-    rho = splat(v, 0)
-    for k in range(n_bins):
-        x[k], d[k] = splat(v, 0j), r[k] * w.scales[k]
-        rho += _dot(r[k], p[k] * d[k])
+    sums = zero
+    for k in range(n_used):
+        keep_rolled()
+        x[k], d[k] = splat(p, 0j), r[k] * w.scales[k]
+        sums += _dot(r[k], p[k] * d[k])
+    rho, beta = total(sums), 0.0
     for _ in range(options.max_iterations):
-        is_active = minimum(maximum(rho / v - options.tolerance, 0) * 1e30, 1)
-        if total(is_active) == 0:
+        if not rho > options.tolerance * v:
             break
-        for k in range(n_bins):
-            w.weighted[k], q[k] = p[k] * d[k], v * d[k]
-        for antenna in range(n_rx):
-            responses = w.responses + antenna * stride
-            transmit(tables.ici, responses, options.n_functions, w.weighted, w.error, w.buffer)
-            add_matched(tables.ici, responses, options.n_functions, w.error, q, w.buffer)
-        curvature = splat(v, 0)
-        for k in range(n_bins):
-            curvature += _dot(w.weighted[k], q[k])
-        alpha, last = is_active * rho / maximum(curvature, 1e-30), rho
-        rho = splat(v, 0)
-        for k in range(n_bins):
-            x[k], r[k] = mul_add(alpha, d[k], x[k]), mul_sub(alpha, q[k], r[k])
-            rho = mul_add(abs2(r[k]) * p[k], w.scales[k], rho)
-        beta = is_active * rho / maximum(last, 1e-30)
-        for k in range(n_bins):
+        for k in range(n_used):
+            keep_rolled()
             d[k] = mul_add(beta, d[k], r[k] * w.scales[k])
-    for k in range(n_bins):  # one Jacobi step comes free, and settles the cells that P hides
+            w.weighted[k], q[k] = p[k] * d[k], v * d[k]
+        for antenna in range(w.n_rx):
+            responses = w.responses + antenna * w.n_basis
+            transmit(w.h, responses, stride, options.n_functions, w.weighted, w.error)
+            add_matched(w.h, responses, stride, options.n_functions, w.error, q)
+        sums = zero
+        for k in range(n_used):
+            keep_rolled()
+            sums += _dot(w.weighted[k], q[k])
+        alpha, sums = rho / max(total(sums), 1e-30), zero
+        for k in range(n_used):
+            keep_rolled()
+            x[k], r[k] = mul_add(alpha, d[k], x[k]), mul_sub(alpha, q[k], r[k])
+            sums = mul_add(abs2(r[k]) * p[k], w.scales[k], sums)
+        rho, beta = total(sums), total(sums) / max(rho, 1e-30)
+    for k in range(n_used):  # one Jacobi step comes free, and settles the cells that P hides
+        keep_rolled()
         x[k] = mul_add(r[k], w.scales[k], x[k])
 
 
 @kernel(inner=True)
-def _error_variances(tables: DetectTables, w: _Work, n_rx: int, v: Vector) -> None:
+def _error_variances(w: _Work, probes: Pointer, n_probes: int, v: float) -> None:
     """The variance of each cell's estimate without its own prior, by the argument of `kernels.mmse`.
 
     The interference comes from cells with the mean doubt of its neighbours, weighted as 1 / distance^2.
     """
-    (n_probes, n_basis), n_bins, p = tables.probes.shape, len(tables.synthesis), w.doubts
+    h, p, n_fft, noise = w.h, w.all_doubts, w.h.n_rows * w.h.n_lanes, splat(w.mask, v)
+    for k in range(h.n_used):
+        keep_rolled()
+        store_part(p, h.used[k] * h.n_lanes, w.doubts[k], h.n_lanes)
     for i in range(3):
-        p[-1 - i], p[n_bins + i] = p[(-1 - i) % n_bins], p[i % n_bins]
-    powers = as_vectors(w.buffer)
-    for first in range(0, n_bins, _BINS_IN_CACHE):
-        count = min(_BINS_IN_CACHE, n_bins - first)
-        for i in range(count * n_probes):
-            powers[i] = splat(v, 0)
-        for antenna in range(n_rx):
-            for t in range(n_probes):
-                probe, responses = (
-                    pointer(tables.probes) + t * n_basis,
-                    w.responses + (antenna * n_basis * n_bins + first),
-                )
-                for i in range(count):
-                    value = splat(v, 0j)
-                    for q in range(n_basis):
-                        keep_rolled()
-                        value = mul_add(probe[q], responses[q * n_bins + i], value)
-                    powers[i * n_probes + t] += abs2(value)
-        for i in range(count):
-            near = p + (first + i)
-            doubt = (36 * (near[-1] + near[1]) + 9 * (near[-2] + near[2]) + 4 * (near[-3] + near[3])) * (
-                1 / 98
+        p[-1 - i], p[n_fft + i] = p[(3 * n_fft - 1 - i) % n_fft], p[i % n_fft]
+    for k in range(h.n_used):
+        doubt = signal = error = splat(noise, 0)
+        for d in range(1, 4):
+            near = load_part(p, h.used[k] * h.n_lanes - d, h.n_lanes) + load_part(
+                p, h.used[k] * h.n_lanes + d, h.n_lanes
             )
-            signal, error = splat(v, 0), splat(v, 0)
-            for t in range(n_probes):
-                keep_rolled()
-                inverse = 1 / mul_add(doubt, powers[i * n_probes + t], v)
-                signal, error = mul_add(powers[i * n_probes + t], inverse, signal), mul_add(v, inverse, error)
-            w.variances[first + i] = error / maximum(signal, LEAST_GAIN * error)
+            doubt = mul_add(near, 18 / 49 / d**2, doubt)
+        for t in range(n_probes):
+            power, responses = splat(noise, 0), w.responses + k * w.n_rx * w.n_basis
+            for _ in range(w.n_rx):
+                value = splat(noise, 0j)
+                for q in range(w.n_basis):
+                    keep_rolled()
+                    value = mul_add(probes[t * w.n_basis + q], responses[q], value)
+                power, responses = power + abs2(value), responses + w.n_basis
+            inverse = 1 / mul_add(doubt, power, noise)
+            signal, error = mul_add(power, inverse, signal), mul_add(noise, inverse, error)
+        w.variances[k] = error / maximum(signal, LEAST_GAIN * error)
 
 
 @kernel(inner=True)
-def _equalize(tables: DetectTables, options: PassOptions, w: _Work, n_rx: int, noise: Vector) -> None:
-    (n_basis, n_fft), n_bins = tables.ici.functions.shape, len(tables.synthesis)
-    energy, power, unsure = splat(noise, 0), splat(noise, 0), splat(noise, 0)
-    for k in range(n_bins):
-        gain = splat(noise, 0)
-        for q in range(n_rx * n_basis):
+def _equalize(
+    w: _Work, options: PassOptions, noise: float, round_off: float, probes: Pointer, n_probes: int
+) -> None:
+    n_fft, stride, energy = w.h.n_rows * w.h.n_lanes, w.n_rx * w.n_basis, 0.0
+    power = unsure = splat(w.mask, 0)
+    for k in range(w.h.n_used):
+        gain = splat(w.mask, 0)
+        for q in range(stride):
             keep_rolled()
-            gain += abs2(w.responses[q * n_bins + k])
-        w.residual[k], w.scales[k] = splat(noise, 0j), gain * w.doubts[k]
+            gain += abs2(w.responses[k * stride + q])
+        w.residual[k], w.scales[k] = splat(gain, 0j), gain * w.doubts[k]
         power, unsure = power + gain, unsure + w.scales[k]
-    for antenna in range(n_rx):
-        energy += _cancel(tables, w, antenna)
-        responses = w.responses + antenna * n_basis * n_bins
-        add_matched(tables.ici, responses, options.n_functions, w.error, w.residual, w.buffer)
+    for antenna in range(w.n_rx):
+        energy += _cancel(w, antenna)
+        add_matched(w.h, w.responses + antenna * w.n_basis, stride, options.n_functions, w.error, w.residual)
     if options.has_decisions:
         # What is left shows the channel's error too.
-        noise = maximum(noise, mul_add(options.soaked, unsure, energy) * (1 / (n_rx * n_fft)))
-    v = maximum(mul_add(power, tables.round_off / n_bins, noise), tables.round_off**2)
-    for k in range(n_bins):
+        noise = max(noise, (energy + options.soaked * total(unsure)) / (w.n_rx * n_fft))
+    v = max(noise + total(power) * round_off / n_fft, round_off**2)
+    for k in range(w.h.n_used):
+        keep_rolled()
         w.scales[k] = 1 / (w.scales[k] + v)
-    _solve(tables, options, w, n_rx, v)
-    _error_variances(tables, w, n_rx, v)
-    for k in range(n_bins):
+    _solve(w, options, v)
+    _error_variances(w, probes, n_probes, v)
+    for k in range(w.h.n_used):
+        keep_rolled()
         w.symbols[k] = mul_add(w.doubts[k] + w.variances[k], w.symbols[k], w.means[k])
 
 
 @kernel(inner=True)
-def _refit(tables: DetectTables, w: _Work, n_rx: int, step: Vector) -> None:
+def _refit(w: _Work, step: float, coefficients: Pointer, refitted: Pointer) -> None:
     """Move the coefficients one Newton step up this symbol's likelihood.
 
     The slope is that of expectation-maximization. For the curvature, the modes count as orthogonal, and a
     cell counts by 1 - p / variance: the share of an error in it that its soft decision doesn't follow.
+    The slopes take the responses' place.
     """
-    (n_bins, n_modes), n_basis = tables.synthesis.shape, len(tables.ici.functions)
-    whole, sure = splat(step, 1e-30), splat(step, 0)
-    for k in range(n_bins):
+    n_used, stride = w.h.n_used, w.n_rx * w.n_basis
+    energies = sure = splat(w.mask, 0)
+    for k in range(n_used):
+        keep_rolled()
         energy = abs2(w.means[k]) + w.doubts[k]
-        whole, sure = whole + energy, mul_add(energy, 1 - w.doubts[k] / maximum(w.variances[k], 1e-30), sure)
-    step *= whole / maximum(sure, whole * (1 / 3))
-    for antenna in range(n_rx):
-        _cancel(tables, w, antenna)
-        for q in range(n_basis):
-            values, index = spectrum(tables.ici, q, w.error, w.buffer), antenna * n_basis + q
-            for k in range(n_bins):
-                slope = conj(w.means[k]) * values[tables.ici.bins[k]]
-                w.product[k] = mul_sub(w.doubts[k], w.responses[index * n_bins + k], slope)
-            multiply(pointer(tables.analysis), n_modes, n_bins, w.product, 1, w.buffer)
-            for j in range(index * n_modes, (index + 1) * n_modes):
-                w.coefficients[j] = mul_add(step, w.buffer[j - index * n_modes], w.coefficients[j])
+        energies, sure = (
+            energies + energy,
+            mul_add(energy, 1 - w.doubts[k] / maximum(w.variances[k], 1e-30), sure),
+        )
+    whole = total(energies) + 1e-30
+    step *= whole / max(total(sure), whole / 3)
+    for index in range(stride):
+        if index % w.n_basis == 0:
+            _cancel(w, index // w.n_basis)
+        values, slopes = spectrum(w.h, index % w.n_basis, w.error), w.responses + index
+        for k in range(n_used):
+            keep_rolled()
+            slope = conj(w.means[k]) * values[w.h.used[k]]
+            slopes[k * stride] = step * mul_sub(w.doubts[k], slopes[k * stride], slope)
+    add_analyzed(w.modes, n_used, w.n_modes, stride, w.responses, coefficients, refitted)
 
 
 @kernel(inner=True)
 def _check(
     tables: DetectTables, options: PassOptions, slots: NDArray[Any], rows: NDArray[Any], n_slots: int
 ) -> None:
-    (n_basis, n_fft), (n_bins, n_modes) = tables.ici.functions.shape, tables.synthesis.shape
-    pattern = (len(tables.steps), n_bins)
+    ici, (n_used, n_modes, n_parts, lanes) = tables.ici, tables.modes.shape
+    check_ici(ici)
     if (
-        tables.analysis.shape != (n_modes, n_bins)
-        or tables.pilots.shape != pattern
-        or tables.data_mask.shape != pattern
-        or (len(tables.ici.bins), len(tables.ici.roots), tables.probes.shape[1]) != (n_bins, n_fft, n_basis)
-        or min(n_bins, len(tables.levels), options.n_functions, len(tables.probes)) < 1
-        or options.n_functions > n_basis
+        (n_used, n_parts, lanes) != (len(ici.used), 2, width(tables.modes))
+        or not is_aligned(tables.modes)
+        or not tables.pilots.shape
+        == tables.data_mask.shape
+        == (len(tables.steps), len(ici.row_roots) * len(ici.lane_roots))
+        or min(n_modes, len(tables.levels), options.n_functions, len(tables.probes)) < 1
+        or not options.n_functions <= len(ici.functions) == tables.probes.shape[1]
         or len(slots) != len(rows)
     ):
         raise ValueError("the detector's tables, options and jobs disagree")
-    check_runs(tables.ici.bins, 1, 1, n_fft)
     check_runs(slots, 1, 1, n_slots)
     check_runs(rows, 1, 1, len(tables.steps))
 
@@ -322,55 +337,55 @@ def detect_ofdm(
     """One pass over the symbols at `slots` of each array, which are at `rows` of the frame's pattern.
 
     After the axis of slots, samples is (n_rx, n_fft), coefficients and refitted are (n_rx, n_basis, n_modes),
-    symbols and variances are (n_bins,), and noise_var and changes have no more axes.
+    symbols and variances are (n_fft,), and noise_var and changes have no more axes. Only the used rows of
+    symbols and variances are read or written.
     """
-    (n_slots, n_rx, n_fft), (n_bins, n_modes), lanes = samples.shape, tables.synthesis.shape, width(samples)
-    n_basis = len(tables.ici.functions)
+    (n_slots, n_rx, n_fft), (n_basis, n_instants, lanes) = samples.shape, tables.ici.functions.shape
     _check(tables, options, slots, rows, n_slots)
     if (
-        not coefficients.shape == refitted.shape == (n_slots, n_rx, n_basis, n_modes)
-        or not symbols.shape == variances.shape == (n_slots, n_bins)
+        not coefficients.shape == refitted.shape == (n_slots, n_rx, n_basis, tables.modes.shape[1])
+        or not symbols.shape == variances.shape == (n_slots, n_fft)
         or not len(noise_var) == len(changes) == n_slots
-        or n_fft != len(tables.ici.roots)
+        or n_fft != tables.pilots.shape[1]
         or n_rx < 1
         or scratch.size < lanes * detect_scratch(tables, n_rx)
     ):
         raise ValueError("the detector's arrays disagree")
     w = _carve(tables, n_rx, as_complex_vectors(pointer(scratch)))
-    n_samples, n_terms, single = 2 * n_rx * n_fft, 2 * n_rx * n_basis * n_modes, as_vectors(w.buffer)
+    h, stride = w.h, n_rx * n_basis
+    levels, n_levels, probes = pointer(tables.levels), len(tables.levels), pointer(tables.probes)
+    all_samples, pilots, mask = pointer(samples), pointer(tables.pilots), pointer(tables.data_mask)
+    all_symbols, all_variances = pointer(symbols), pointer(variances)
+    for k in range(n_fft):
+        w.all_doubts[k] = 0
     mode = flush_subnormals()
-    for first in range(0, len(slots), lanes):
-        count, at, row = min(lanes, len(slots) - first), pointer(slots) + first, pointer(rows) + first
-        to_lanes(pointer(samples), at, count, n_samples, n_samples, 1.0, w.samples)
-        to_lanes(pointer(coefficients), at, count, n_terms, n_terms, 1.0, w.coefficients)
-        to_lanes(pointer(tables.pilots), row, count, 2 * n_bins, 2 * n_bins, 1.0, w.pilots)
-        to_lanes(pointer(tables.data_mask), row, count, n_bins, n_bins, 1.0, w.mask)
-        for q in range(n_rx * n_basis):
-            multiply(
-                pointer(tables.synthesis),
-                n_bins,
-                n_modes,
-                w.coefficients + q * n_modes,
-                1,
-                w.responses + q * n_bins,
-            )
-        for k in range(n_bins):
-            w.means[k], w.doubts[k] = w.pilots[k], w.mask[k]
-        if options.has_decisions or not options.equalizes:
-            to_lanes(pointer(symbols), at, count, 2 * n_bins, 2 * n_bins, 1.0, w.symbols)
-            to_lanes(pointer(variances), at, count, n_bins, n_bins, 1.0, w.variances)
+    for job in range(len(slots)):
+        slot, row = slots[job], rows[job]
+        terms = pointer(coefficients) + slot * stride * w.n_modes
+        prefetch(all_samples + slot * n_rx * n_fft, n_rx * n_fft)
+        for k in range(h.n_used):
+            prefetch(pilots + (row * n_fft + h.used[k] * h.n_lanes), lanes)
+            prefetch(mask + (row * n_fft + h.used[k] * h.n_lanes), lanes)
+            prefetch(all_symbols + (slot * n_fft + h.used[k] * h.n_lanes), lanes)
+            prefetch(all_variances + (slot * n_fft + h.used[k] * h.n_lanes), lanes)
+        synthesize(w.modes, h.n_used, w.n_modes, stride, terms, w.responses)  # while those arrive
+        for antenna in range(n_rx):
+            reorder(h, all_samples + (slot * n_rx + antenna) * n_fft, w.samples + antenna * n_instants)
+        for k in range(h.n_used):
+            first = h.used[k] * h.n_lanes
+            w.means[k] = w.pilots[k] = load_part(pilots, row * n_fft + first, h.n_lanes)
+            w.doubts[k] = w.mask[k] = load_part(mask, row * n_fft + first, h.n_lanes)
+            if options.has_decisions or not options.equalizes:
+                w.symbols[k] = load_part(all_symbols, slot * n_fft + first, h.n_lanes)
+                w.variances[k] = load_part(all_variances, slot * n_fft + first, h.n_lanes)
         if options.has_decisions:
-            _decide(tables, w, options.caution)
+            _decide(w, levels, n_levels, tables.is_diagonal, options.caution)
         if options.equalizes:
-            to_lanes(pointer(noise_var), at, count, 1, 1, 1.0, single)
-            _equalize(tables, options, w, n_rx, single[0])
+            _equalize(w, options, np.float64(noise_var[slot]), tables.round_off, probes, len(tables.probes))
+            for k in range(h.n_used):
+                store_part(all_symbols, slot * n_fft + h.used[k] * h.n_lanes, w.symbols[k], h.n_lanes)
+                store_part(all_variances, slot * n_fft + h.used[k] * h.n_lanes, w.variances[k], h.n_lanes)
         if options.refits:
-            single[0] = _decide(tables, w, 1.0)
-            from_lanes(single, 1, pointer(changes), at, count, 1)
-            to_lanes(pointer(tables.steps), row, count, 1, 1, 1.0, single)
-            _refit(tables, w, n_rx, single[0])
-            from_lanes(w.coefficients, n_terms, pointer(refitted), at, count, n_terms)
-        if options.equalizes:
-            from_lanes(w.symbols, 2 * n_bins, pointer(symbols), at, count, 2 * n_bins)
-            from_lanes(w.variances, n_bins, pointer(variances), at, count, n_bins)
+            changes[slot] = _decide(w, levels, n_levels, tables.is_diagonal, np.float64(1))
+            _refit(w, np.float64(tables.steps[row]), terms, pointer(refitted) + slot * stride * w.n_modes)
     restore_subnormals(mode)

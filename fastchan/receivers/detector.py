@@ -1,15 +1,59 @@
-"""The design of the iterative detector: its tables, and the settings of each pass."""
+"""The iterative detector: its tables, the settings of each pass, and running one on threads."""
+
+from __future__ import annotations  # or those of nested functions would be evaluated at every call
 
 import math
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fastchan import _checks
 from fastchan.estimate.bem import PilotStage
-from fastchan.kernels.detect import DetectTables, PassOptions
-from fastchan.kernels.ici import IciTables
+from fastchan.kernels.detect import DetectTables, PassOptions, detect_ofdm, detect_scratch, mode_table
+from fastchan.kernels.ici import ici_tables
 from fastchan.modem.constellation import Constellation
+from fastchan.modem.schedule import Runner
 from fastchan.receivers.fused import probe_count
+
+
+class Detector:
+    """Runs passes of `detect_ofdm`. `damping` shortens the steps of a refit."""
+
+    def __init__(
+        self, stage: PilotStage, constellation: Constellation | None, damping: float, n_rx: int
+    ) -> None:
+        self._arguments = stage, constellation, damping, n_rx
+        #: The distance between the constellation's levels.
+        self.spacing = float(np.diff(self._machine[0].levels)[0])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_machine"}
+
+    @cached_property
+    def _machine(self) -> tuple[DetectTables, Runner]:
+        """What is laid out for this CPU's vectors, so that a copy or a pickle makes its own."""
+        stage, constellation, damping, n_rx = self._arguments
+        tables = _tables(stage, constellation, damping)
+        return tables, Runner(detect_scratch(tables, n_rx), stage.dtype)
+
+    def __call__(
+        self,
+        inputs: tuple[NDArray[Any], NDArray[Any], NDArray[Any]],
+        slots: NDArray[np.int64],
+        rows: NDArray[np.int64],
+        options: PassOptions,
+        outputs: tuple[NDArray[Any], NDArray[Any], NDArray[Any], NDArray[Any]],
+        n_threads: int,
+    ) -> None:
+        """The arrays are `detect_ofdm`'s, in its order."""
+        tables, runner = self._machine
+
+        def work(low: int, high: int, scratch: NDArray[Any]) -> None:
+            detect_ofdm(*inputs, slots[low:high], rows[low:high], tables, options, scratch, *outputs)
+
+        runner.share(work, len(slots), n_threads)
 
 
 def pass_options(
@@ -40,26 +84,22 @@ def pass_options(
     ]
 
 
-def detector_tables(stage: PilotStage, constellation: Constellation | None, damping: float) -> DetectTables:
+def _tables(stage: PilotStage, constellation: Constellation | None, damping: float) -> DetectTables:
     prior, frame, dtype, real = stage.prior, stage.prior.frame, stage.dtype, _checks.real_dtype(stage.dtype)
     n_fft, modes, n_probes = frame.n_fft, prior.delay_basis, probe_count(stage)
     # A symbol with more power than the pattern's mean would overshoot with a whole step.
     loads, kinds = np.unique(prior.loads.round(9), axis=0, return_inverse=True)
     peaks = np.array([np.linalg.eigvalsh(modes.conj().T @ (load[:, None] * modes))[-1] for load in loads])
     points = (constellation or Constellation("qpsk")).points
+    ici = ici_tables(prior.time_basis, prior.bins, dtype)
     return DetectTables(
-        IciTables(
-            prior.bins.astype(np.int64),
-            np.exp(-2j * np.pi * np.arange(n_fft) / n_fft).astype(dtype),
-            (prior.time_basis.T / np.sqrt(n_fft)).astype(real, order="C"),
-        ),
+        ici,
         probes=prior.time_basis[(2 * np.arange(n_probes) + 1) * n_fft // (2 * n_probes)].astype(
             real, order="C"
         ),
-        synthesis=modes.astype(dtype, order="C"),
-        analysis=modes.conj().T.astype(dtype, order="C"),
-        pilots=frame.pilots[:, prior.bins].astype(dtype, order="C"),
-        data_mask=frame.data_mask[:, prior.bins].astype(real, order="C"),
+        modes=mode_table(ici, modes, prior.bins),
+        pilots=frame.pilots.astype(dtype),
+        data_mask=frame.data_mask.astype(real),
         steps=(1 / (damping * np.maximum(peaks, 1)))[kinds.ravel()].astype(real),
         levels=np.unique(points.real).astype(real),
         is_diagonal=len(points) == 2,

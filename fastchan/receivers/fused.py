@@ -25,7 +25,7 @@ def probe_count(stage: PilotStage) -> int:
 
 
 class FusedPass:
-    """Writes each symbol's data cells or, with `all_bins`, all its used subcarriers."""
+    """Writes each symbol's data cells or, with `all_bins`, all its subcarriers."""
 
     def __init__(self, stage: PilotStage, *, all_bins: bool, trims_basis: bool) -> None:
         assert isinstance(stage.filter, SymbolFilter)
@@ -38,11 +38,10 @@ class FusedPass:
             (stage.mode_taps.T @ weights[:n_basis]).reshape(-1, frame.n_fft).astype(dtype)
             for weights in stage.filter.weights
         ]
-        used = np.isin(np.arange(frame.n_fft), prior.bins)
         self.tables = [
             mmse_tables(
                 frame.pilots[row],
-                used if all_bins else frame.data_mask[row],
+                frame.data_mask[row] | all_bins,
                 self.shape[1],
                 probe_count(stage),
                 prior.noise_var + error,

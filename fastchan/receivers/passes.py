@@ -5,8 +5,6 @@ neighbouring symbols. So each pass runs a fixed number of symbols behind the one
 result depends only on its place in the stream, not on how the stream was cut into calls.
 """
 
-from __future__ import annotations  # or those of nested functions would be evaluated at every call
-
 import itertools
 import math
 from collections.abc import Callable
@@ -21,14 +19,13 @@ from fastchan._buffers import Buffers
 from fastchan.estimate.bem import BemFit, PilotStage
 from fastchan.estimate.sliding import RefitSmoother, Tape
 from fastchan.kernels.bookkeeping import keep_slots, pick_cells
-from fastchan.kernels.detect import detect_ofdm, detect_scratch
 from fastchan.modem.constellation import Constellation
-from fastchan.modem.schedule import Jobs, Runner, sorted_slots
-from fastchan.receivers.detector import detector_tables, pass_options
+from fastchan.modem.schedule import Jobs, sorted_slots
+from fastchan.receivers.detector import Detector, pass_options
 from fastchan.receivers.fused import FusedPass
 
-#: The symbols, over all links, that go through the passes together: enough to fill the lanes.
-_SLICE = 128
+#: The samples, over all links, that go through the passes together: enough to outweigh Python's share.
+_SLICE = 2**17
 #: How many symbols a refit looks back and ahead, where the pilots need a window too.
 REFIT_PAST, REFIT_FUTURE = 10, 4
 
@@ -97,11 +94,10 @@ class Passes:
         # Random data leave n unknowns on m cells only nearly orthogonal: the curvature reaches
         # (1 + sqrt(n / m))^2 times its mean, and whole steps diverge. A window of symbols averages that out.
         damping = 1 if is_windowed else 1 + 3 * self._smoother.n_unknowns / len(prior.bins)
-        self._tables = detector_tables(stage, constellation, damping)
-        self._cells = np.flatnonzero(prior.frame.data_mask[:, prior.bins]) % len(prior.bins)
+        self._detector = Detector(stage, constellation, damping, n_rx)
+        self._cells = np.flatnonzero(prior.frame.data_mask) % prior.frame.n_fft
         self._one_kind = np.zeros(prior.frame.period, np.int64)
-        self._runner = Runner(detect_scratch(self._tables, n_rx), stage.dtype)
-        spacing = float(np.diff(self._tables.levels)[0])
+        spacing = self._detector.spacing
         self._options = pass_options(stage, n_passes, n_iterations, spacing, is_fused=self._fused is not None)
         self._settled = 0.01 * spacing**2
         # A call keeps the bank that it started from, and alternates between the other two.
@@ -171,7 +167,7 @@ class Passes:
     def _take_off(self, origin: int, n_streams: int) -> Flight:
         prior, dtype, n_links = self.stage.prior, self.stage.dtype, n_streams // self._n_rx
 
-        if self._step != (step := max(_SLICE // max(n_links, 1), 16)):
+        if self._step != (step := max(_SLICE // prior.frame.n_fft // max(n_streams, 1), 16)):
             n_rows = step + self.latency + max(self.stage.filter.past, self._smoother.past)
             self._banks, self._work, self._step = [Buffers(n_rows) for _ in range(3)], Buffers(n_rows), step
 
@@ -186,8 +182,8 @@ class Passes:
             sources=empty(n_streams, self.stage.filter.source_size),
             bodies=empty(n_streams, prior.frame.n_fft),
             coefficients=terms,
-            symbols=empty(n_links, len(prior.bins)),
-            variances=empty(n_links, len(prior.bins), is_real=True),
+            symbols=empty(n_links, prior.frame.n_fft),
+            variances=empty(n_links, prior.frame.n_fft, is_real=True),
             changes=empty(n_links, is_real=True),
             refits=(terms,) * (self._n_passes - 1),
         )
@@ -248,12 +244,8 @@ class Passes:
             n_slots = keep_slots(changes, self._settled, table)
             if options.refits:
                 refitted[...] = by_slot(flight.refits[index - 1], n_rx)
-
-        def work(low: int, high: int, scratch: NDArray[Any]) -> None:
-            inputs = (samples, coefficients, noise.reshape(-1), table[0, low:high], table[1, low:high])
-            detect_ofdm(*inputs, self._tables, options, scratch, symbols, variances, refitted, changes)
-
-        self._runner.share(work, n_slots, n_threads)
+        inputs, outputs = (samples, coefficients, noise.reshape(-1)), (symbols, variances, refitted, changes)
+        self._detector(inputs, table[0, :n_slots], table[1, :n_slots], options, outputs, n_threads)
 
     def _solve_exactly(
         self,

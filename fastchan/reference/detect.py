@@ -36,6 +36,19 @@ def _conjugate_gradients(matrix: Array, b: Array, p: Array, scales: Array, v: fl
     return x + scales * r
 
 
+def _unpacked(tables: Any) -> tuple[Array, Array, Array]:
+    """The subcarriers of the used rows, the time basis (n_basis, n_fft), and the modes (n_fft, n_modes)."""
+    ici, n_fft, n_lanes = tables.ici, tables.pilots.shape[1], len(tables.ici.lane_roots)
+    bins = (ici.used[:, None] * n_lanes + np.arange(n_lanes)).ravel()
+    functions, modes = (
+        np.zeros((len(ici.functions), n_fft)),
+        np.zeros((n_fft, tables.modes.shape[1]), complex),
+    )
+    functions[:, ici.instants[ici.instants >= 0]] = ici.functions[:, ici.instants >= 0]
+    modes[bins] = (tables.modes[..., :n_lanes].transpose(0, 3, 1, 2) @ [1, 1j]).reshape(len(bins), -1)
+    return bins, functions, modes
+
+
 def detect_ofdm(
     samples: Array,
     coefficients: Array,
@@ -50,13 +63,13 @@ def detect_ofdm(
     refitted: Array,
     changes: Array,
 ) -> None:
-    bins, n_fft = tables.ici.bins, samples.shape[2]
-    # spreads[q] is diag(b_q) F^H, on the used bins.
-    spreads = tables.ici.functions[:, :, None] * np.exp(2j * np.pi * np.outer(range(n_fft), bins) / n_fft)
+    (bins, functions, modes), n_fft = _unpacked(tables), samples.shape[2]
+    # spreads[q] is diag(b_q) F^H.
+    spreads = functions[:, :, None] * np.exp(2j * np.pi * np.outer(range(n_fft), range(n_fft)) / n_fft)
     for slot, row in zip(slots, rows, strict=True):
-        responses, r = coefficients[slot] @ tables.synthesis.T, samples[slot].ravel()
+        responses, r = coefficients[slot] @ modes.T, samples[slot].ravel()
         terms = spreads * responses[:, :, None]
-        h, rough = (terms[:, :n].sum(axis=1).reshape(-1, len(bins)) for n in (None, options.n_functions))
+        h, rough = (terms[:, :n].sum(axis=1).reshape(-1, n_fft) for n in (None, options.n_functions))
         s, p = tables.pilots[row], tables.data_mask[row]
         if options.has_decisions:
             s, p = _soft(tables, row, symbols[slot], options.caution * variances[slot])
@@ -65,7 +78,7 @@ def detect_ofdm(
             if options.has_decisions:
                 v = max(v, (np.sum(np.abs(r - h @ s) ** 2) + options.soaked * p @ gains) / r.size)
             v = max(v + tables.round_off * gains.mean(), tables.round_off**2)
-            matrix = rough.conj().T @ rough * p + v * np.eye(len(bins))
+            matrix = rough.conj().T @ rough * p + v * np.eye(n_fft)
             x = _conjugate_gradients(matrix, rough.conj().T @ (r - h @ s), p, 1 / (p * gains + v), v, options)
             near = sum((np.roll(p, d) + np.roll(p, -d)) / d**2 for d in (1, 2, 3)) * 18 / 49
             powers = np.sum(np.abs(tables.probes @ responses) ** 2, axis=0)
@@ -73,8 +86,8 @@ def detect_ofdm(
                 np.sum(powers / (near * powers + v), axis=0),
                 np.sum(v / (near * powers + v), axis=0),
             )
-            variances[slot] = error / np.maximum(signal, 1e-12 * error)
-            symbols[slot] = s + (p + variances[slot]) * x
+            spread = error / np.maximum(signal, 1e-12 * error)
+            symbols[slot, bins], variances[slot, bins] = (s + (p + spread) * x)[bins], spread[bins]
         if options.refits:
             before, (s, p) = s, _soft(tables, row, symbols[slot], variances[slot])
             changes[slot] = np.sum(np.abs(s - before) ** 2 + p)
@@ -82,6 +95,4 @@ def detect_ofdm(
             sure = energies @ (1 - p / variances[slot]) / (energies.sum() + 1e-30)
             errors = (r - h @ s).reshape(-1, n_fft)
             slopes = np.einsum("qnk,an->aqk", spreads.conj(), errors) * s.conj() - p * responses
-            refitted[slot] = (
-                coefficients[slot] + tables.steps[row] / max(sure, 1 / 3) * slopes @ tables.analysis.T
-            )
+            refitted[slot] = coefficients[slot] + tables.steps[row] / max(sure, 1 / 3) * slopes @ modes.conj()

@@ -85,7 +85,7 @@ def test_a_wrong_result_is_refused_and_nothing_changes():
 
 
 def test_an_interrupted_call_changes_nothing(monkeypatch):
-    link = Link.lte_like(500)
+    link = Link.lte_like(1700)  # four slices
     receiver, (head, tail) = link.receiver(dtype="F"), np.split(link.samples, [9001])
     first, countdown = receiver(head).symbols, iter(range(3, -1, -1))
 

@@ -2,8 +2,8 @@ from typing import Any
 
 import numpy as np
 
-from fastchan.kernels.detect import DetectTables, PassOptions, detect_ofdm, detect_scratch
-from fastchan.kernels.ici import IciTables
+from fastchan.kernels.detect import DetectTables, PassOptions, detect_ofdm, detect_scratch, mode_table
+from fastchan.kernels.ici import ici_tables
 
 from ._case import Case, gaussian
 from .mmse import poisoned_scratch
@@ -28,22 +28,19 @@ def _make(
     stage: str,
 ) -> dict[str, Any]:
     real, n_basis, period = np.dtype(dtype.char.lower()), 3, 3
-    bins = np.sort(rng.permutation(n_fft)[:n_bins])
+    bins = np.sort((np.arange(n_bins) - n_bins // 2) % n_fft)
     basis = np.polynomial.legendre.legvander(np.linspace(-1, 1, n_fft), n_basis - 1) * np.sqrt([1, 3, 5])
     modes = np.linalg.qr(np.exp(-2j * np.pi * np.outer(bins, range(n_modes)) / n_fft))[0]
-    mask = rng.random((period, n_bins)) < 0.8
+    is_used = np.isin(np.arange(n_fft), bins)
+    mask = is_used & (rng.random((period, n_fft)) < 0.8)
     levels = np.linspace(-1, 1, 2 ** ((n_bits + 1) // 2))
     levels /= np.sqrt(2 * np.mean(levels**2))
+    ici = ici_tables(basis, bins, dtype)
     tables = DetectTables(
-        IciTables(
-            bins,
-            np.exp(-2j * np.pi * np.arange(n_fft) / n_fft).astype(dtype),
-            (basis.T / np.sqrt(n_fft)).astype(real, order="C"),
-        ),
+        ici,
         basis[np.arange(1, 8, 2) * n_fft // 8].astype(real, order="C"),
-        modes.astype(dtype, order="C"),
-        modes.conj().T.astype(dtype, order="C"),
-        (~mask * gaussian(rng, mask.shape, complex)).astype(dtype),
+        mode_table(ici, modes, bins),
+        ((is_used & ~mask) * gaussian(rng, mask.shape, complex)).astype(dtype),
         mask.astype(real),
         np.array([1, 0.5, 0.8], real),
         levels.astype(real),
@@ -51,12 +48,12 @@ def _make(
         2e-6,
     )
     rows, slots = rng.integers(period, size=n + 1), rng.permutation(n + 1)[:n]
-    parts = rng.choice(levels, (2, n + 1, n_bins))
+    parts = rng.choice(levels, (2, n + 1, n_fft))
     sent = tables.pilots[rows] + mask[rows] * (parts[0] + 1j * parts[min(n_bits - 1, 1)])
     coefficients = gaussian(rng, (n + 1, n_rx, n_basis, n_modes), complex) * np.sqrt(n_bins / n_modes)
     coefficients *= np.array([1, 0.12, 0.01])[:, None]
     grids = np.zeros((n + 1, n_rx, n_basis, n_fft), complex)
-    grids[..., bins] = coefficients @ modes.T * sent[:, None, None]
+    grids[..., bins] = coefficients @ modes.T * sent[:, None, None, bins]
     samples = np.sum(np.fft.ifft(grids, norm="ortho") * basis.T, axis=2)
     sigma = 0.1 if n_bits > 1 else 0.4  # enough to leave some decisions in doubt
     return {
@@ -79,6 +76,9 @@ _NAMES = ("n", "n_rx", "n_fft", "n_bins", "n_modes", "n_bits", "stage")
 _SIZES = [
     (0, 1, 16, 9, 3, 2, "first"),
     (1, 1, 256, 180, 13, 6, "first"),
+    (1, 1, 512, 300, 6, 2, "middle"),
+    (1, 1, 320, 320, 4, 2, "first"),
+    (2, 1, 200, 90, 4, 2, "middle"),
     (17, 2, 45, 37, 5, 4, "middle"),
     (17, 1, 37, 37, 1, 1, "middle"),
     (19, 3, 24, 11, 6, 8, "last"),
