@@ -47,11 +47,10 @@ def _draw_delays(axes: Any, response: NDArray[Any], frequencies: NDArray[Any]) -
     spacing = np.diff(frequencies).min() if len(frequencies) > 1 else 1.0
     bins = np.rint((frequencies - frequencies[0]) / spacing).astype(int)
     size, powers = 4 * (bins[-1] + 1), 0
-    taper = np.hanning(bins[-1] + 3)[bins + 1]
+    band, taper = np.arange(bins[-1] + 1), np.hanning(bins[-1] + 3)[1:-1]
     for row in response:
-        spread = np.zeros(size, complex)
-        spread[bins] = row * taper
-        powers = powers + np.abs(np.fft.fftshift(np.fft.ifft(spread))) ** 2
+        filled = np.interp(band, bins, row)  # a hole, as at DC, would show as a floor
+        powers = powers + np.abs(np.fft.fftshift(np.fft.ifft(filled * taper, size))) ** 2
     levels = decibels(np.sqrt(powers))
     levels -= levels.max()
     first, last = np.flatnonzero(levels > -35)[[0, -1]]

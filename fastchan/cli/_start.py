@@ -8,10 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastchan import _checks
-from fastchan.estimate.opening import symbols_wanted
+from fastchan.estimate.opening import Opening, symbols_wanted
 from fastchan.estimate.sync.acquire import synchronize
 from fastchan.io import IqReader
+from fastchan.modem.constellation import Constellation
 from fastchan.modem.ofdm import OfdmFrame
+from fastchan.receivers.bem import BemReceiver
 
 Samples: TypeAlias = NDArray[np.complex64]
 
@@ -90,3 +92,29 @@ def find_start(head: Head, frame: OfdmFrame, sample: int | None, symbol: int, ca
     if sample is None:
         sample, symbol = head.origin + found.timing_offset, found.start_symbol
     return Start(sample, symbol % frame.period, found.carrier_offset if carrier is None else carrier)
+
+
+def sharpened(
+    start: Start, head: Head, frame: OfdmFrame, opening: Opening, points: Constellation | None
+) -> Start:
+    """For sparse pilots: the start, within two samples, that puts the cells nearest the constellation."""
+    if points is None:
+        _checks.warn(
+            "the pilots are so sparse that a start which is one sample off spoils the estimate; give "
+            "--start, or --constellation to check it by"
+        )
+        return start
+    count, errors = symbols_wanted(frame) * frame.n_fft, {}
+    with warnings.catch_warnings(action="ignore"):  # the receiver that follows gives the same ones
+        receiver = BemReceiver(
+            frame,
+            opening.profile,
+            **opening.conditions._asdict(),
+            start_symbol=start.symbol,
+            dtype=np.complex64,
+        )
+        for sample in range(max(start.sample - 2, head.origin), start.sample + 3):
+            samples = mixed(head.peek(sample, count), -start.carrier_offset / frame.sample_rate)
+            if (cells := np.r_[receiver(samples).symbols, receiver.flush().symbols]).size:
+                errors[sample] = np.minimum(abs(cells - points.map(points.decide(cells))) ** 2, 1).mean()
+    return start._replace(sample=min(errors, key=errors.__getitem__, default=start.sample))

@@ -20,8 +20,8 @@ from fastchan.cli._figure import new_figure, save_figure
 from fastchan.cli._iq import Progress, add_input, open_input
 from fastchan.cli._receive_plot import Sketch
 from fastchan.cli._report import print_report, quantity
-from fastchan.cli._start import Head, Start, find_start, mixed
-from fastchan.estimate.opening import Opening, study_opening, symbols_wanted
+from fastchan.cli._start import Head, Start, find_start, mixed, sharpened
+from fastchan.estimate.opening import Opening, has_dense_pilots, study_opening, symbols_wanted
 from fastchan.io import IqReader, create_iq
 from fastchan.io.frame import STANDARDS, read_frame
 from fastchan.io.output import check_distinct, check_output
@@ -82,6 +82,8 @@ def run(args: argparse.Namespace) -> None:
         head = Head(reader, args.skip or args.start or 0)
         start = find_start(head, frame, args.start, args.start_symbol or 0, args.carrier_offset)
         opening = _study(args, head, frame, start, profile)
+        if args.start is None and not has_dense_pilots(frame):
+            start = sharpened(start, head, frame, opening, constellation)
         receiver = BemReceiver(
             frame,
             opening.profile,

@@ -1,6 +1,5 @@
 """What a recording's first symbols tell a receiver that knows only the frame: delays, Doppler and levels."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +28,18 @@ def symbols_wanted(frame: OfdmFrame) -> int:
     return max(min(max(256, frame.period), 2**20 // frame.n_fft), 32)
 
 
+def _n_resolved(frame: OfdmFrame) -> int:
+    """How many whole-sample delays the pilots tell apart."""
+    pilots = frame.pilot_mask.any(axis=0)
+    band = np.ptp(np.fft.fftfreq(frame.n_fft)[pilots | frame.data_mask.any(axis=0)]) + 1 / frame.n_fft
+    return max(int(pilots.sum() / band), 1)
+
+
+def has_dense_pilots(frame: OfdmFrame) -> bool:
+    """Whether they can show the delays' spectrum, and leave room for a start that is a little off."""
+    return _n_resolved(frame) > max(int(frame.n_cp.min()) // 2, 8)
+
+
 def study_opening(
     frame: OfdmFrame,
     samples: NDArray[Any],
@@ -49,16 +60,10 @@ def study_opening(
     power = float(np.mean(np.abs(fit.response.astype(complex)) ** 2))
     if not power:
         raise ValueError("the first symbols are silent on their pilots; start where the signal does")
-    n_cp = int(frame.n_cp.min())
-    # The pilots tell so many whole-sample delays apart.
-    n_resolved = max(
-        np.count_nonzero(frame.pilot_mask.any(axis=0)) * frame.n_fft // np.count_nonzero(used), 1
-    )
-    is_dense = n_resolved > n_cp // 2 and np.count_nonzero(frame.pilot_mask.any(axis=0)) > 8
+    n_taps, is_dense = min(_n_resolved(frame), int(frame.n_cp.min()) + 1), has_dense_pilots(frame)
     if profile is None and is_dense:
-        profile, lead = _profile(frame, fit, frame.frequencies[used], min(n_cp, int(n_resolved)))
+        profile, lead = _profile(frame, fit, frame.frequencies[used], n_taps)
     elif profile is None:
-        n_taps = min(int(n_resolved), n_cp + 1)
         profile = Profile(np.arange(n_taps) / frame.sample_rate, np.zeros(n_taps))
     found = estimate_conditions(
         frame,
@@ -80,7 +85,7 @@ def _delayed(samples: NDArray[Any], count: int) -> NDArray[Any]:
     return np.concatenate([np.zeros(count, samples.dtype), samples])
 
 
-def _fit(frame: OfdmFrame, samples: NDArray[Any], start_symbol: int, used: NDArray[np.bool_]) -> GridFit:
+def _fit(frame: OfdmFrame, samples: NDArray[Any], start_symbol: int, used: Any) -> GridFit:
     advance = int(frame.n_cp.min()) // 8  # of the FFT window, in case the start is late
     grid = frame.demodulate(_delayed(samples, advance), start_symbol=start_symbol)[:, used]
     grid *= np.exp(2j * np.pi * advance * frame.frequencies[used] / frame.sample_rate)
@@ -95,11 +100,17 @@ def _profile(frame: OfdmFrame, fit: GridFit, frequencies: NDArray[Any], n_even: 
     """The fit's delay spectrum, down to well below the noise, over a low floor."""
     statistics = Statistics(frequencies, None, fit, None, None, None, 0.0)
     delays, powers = statistics._delays * frame.sample_rate, statistics._powers
-    longest = min(frame.n_fft, MAX_TAPS, MAX_SIZE // len(frequencies)) // 2
-    kept = (powers >= min(1e-3, 0.01 * statistics.noise) * powers.max()) & (abs(delays) < longest - 1)
+    first, last = float(fit.min_delay) * frame.sample_rate, float(fit.max_delay) * frame.sample_rate
+    n_cp, longest = int(frame.n_cp.min()), min(frame.n_fft, MAX_TAPS, MAX_SIZE // len(frequencies)) - 1
+    # A periodogram has skirts. They may use what the paths leave of the prefix, and no more.
+    skirt = min(2 * frame.n_fft / len(frequencies), max(n_cp - (last - first), 0) / 3)
+    lead = max(round(skirt - first), 0)
+    delays, end = delays + lead, min(max(n_cp, last + lead), longest)
+    kept = (delays >= 0) & (delays <= end) & (powers >= min(1e-3, 0.01 * statistics.noise) * powers.max())
     if not kept.any():
-        raise ValueError(f"the paths lie over {longest} samples from the start; check it, and the frame")
-    lead = max(-math.floor(delays[kept].min()), 0)
+        raise ValueError(f"the paths lie {first:.0f} to {last:.0f} samples from the start; check it")
     even = np.arange(max(min(3 * n_even // 4, longest), 1))
     powers = np.r_[powers[kept] / powers[kept].sum(), np.full(len(even), _EVEN_SHARE / len(even))]
-    return Profile(np.r_[delays[kept] + lead, even] / frame.sample_rate, 10 * np.log10(powers)), lead
+    # On whole samples, since a delay between them has tails that would count as outside the prefix.
+    taps = np.bincount(np.rint(np.r_[delays[kept], even]).astype(int), powers)
+    return Profile(np.flatnonzero(taps) / frame.sample_rate, 10 * np.log10(taps[taps > 0])), lead

@@ -95,7 +95,7 @@ def _spec(table: Table, path: Path | None, sample_rate: float | None) -> FrameSp
     if version > FORMAT_VERSION:
         raise ValueError(f"format_version is {version}, but this release reads up to {FORMAT_VERSION}")
     constellation = Constellation(table.pop("constellation")) if "constellation" in table else None
-    paths = () if path is None else (path,)
+    paths: tuple[Path, ...] = () if path is None else (path,)
     defaults = {} if sample_rate is None else {"sample_rate": sample_rate}
     if "standard" in table:
         frame = _standard_frame(table, sample_rate)
