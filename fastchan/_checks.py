@@ -2,8 +2,10 @@
 
 import math
 import numbers
+import os
 import sys
 import warnings
+from collections.abc import Collection
 from types import FrameType
 from typing import Any
 
@@ -61,6 +63,24 @@ def integer(name: str, value: Any, *, at_least: int = 0, at_most: int = 2**62) -
     if result > at_most:
         raise ValueError(f"{name} must be at most {at_most}, not {result}")
     return result
+
+
+def flag(name: str, value: Any) -> bool:
+    """The truth of anything that has one."""
+    try:
+        return bool(value)
+    except ValueError:
+        raise TypeError(f"{name} must be True or False, not {type(value).__name__}") from None
+
+
+def choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+
+
+def path(name: str, value: Any) -> None:
+    if not isinstance(value, str | os.PathLike):
+        raise TypeError(f"{name} must be a string or a Path, not {type(value).__name__}")
 
 
 def instance(name: str, value: Any, kind: type) -> None:
@@ -153,7 +173,7 @@ def energy(array: NDArray[Any]) -> float:
 
 
 def _normalized(
-    name: str, array: NDArray[Any], dtype: DTypeLike, min_ndim: int, finite: bool
+    name: str, array: NDArray[Any], dtype: DTypeLike, min_ndim: int, finite: bool, gain: float = 1.0
 ) -> NDArray[Any]:
     if array.ndim < min_ndim:
         axes = "1 axis" if min_ndim == 1 else f"{min_ndim} axes"
@@ -163,25 +183,37 @@ def _normalized(
     else:
         with np.errstate(over="ignore", invalid="ignore"):
             result = array.astype(dtype, order="C")
-    if finite and not math.isfinite(energy(result)) and (bad := ~np.isfinite(result)).any():
-        cause = f"is too large for {result.dtype}" if np.isfinite(array[bad][0]) else "is NaN or Inf"
-        raise ValueError(f"{name} {cause} at index {first_index(bad)}")
+    if finite and not math.isfinite(energy(result)):
+        bad = ~np.isfinite(result)
+        if gain > 1 and not bad.any():
+            bad = np.maximum(abs(result.real), abs(result.imag)) > np.finfo(result.dtype).max / gain
+        if bad.any():
+            cause = f"is too large for {result.dtype}" if np.isfinite(array[bad][0]) else "is NaN or Inf"
+            raise ValueError(f"{name} {cause} at index {first_index(bad)}")
     # To Numba a read-only array is another type. Making all inputs so, at no copy, compiles each kernel once.
     result.setflags(write=False)
     return result
 
 
 def complex_array(
-    name: str, values: ArrayLike, dtype: DTypeLike | None = None, *, min_ndim: int = 1, finite: bool = True
+    name: str,
+    values: ArrayLike,
+    dtype: DTypeLike | None = None,
+    *,
+    min_ndim: int = 1,
+    finite: bool = True,
+    gain: float = 1.0,
 ) -> NDArray[Any]:
     """A finite, C-contiguous, read-only complex array, which may share memory with `values`.
 
-    Without `dtype`, single-precision input gives complex64, and all else complex128.
+    Without `dtype`, single-precision input gives complex64, and all else complex128. `gain`, up to 1e19 in
+    single precision and 1e154 in double, is the most that the caller multiplies them by: values that could
+    then overflow are refused too.
     """
     array = numeric(name, values)
     if dtype is None:
         dtype = np.complex64 if array.dtype.char in "efF" else np.complex128
-    return _normalized(name, array, dtype, min_ndim, finite)
+    return _normalized(name, array, dtype, min_ndim, finite, gain)
 
 
 def real_array(

@@ -50,8 +50,7 @@ def bem_basis(
            [ 0.577,  0.   ],
            [ 0.577, -0.707]])
     """
-    if kind not in KINDS:
-        raise ValueError(f"the basis must be one of {', '.join(KINDS)}, not {kind!r}")
+    _checks.choice("the kind of basis", kind, KINDS)
     n_samples = _checks.integer("n_samples", n_samples, at_least=1, at_most=MAX_SAMPLES)
     n_basis = _checks.integer("n_basis", n_basis, at_least=1, at_most=min(n_samples, MAX_BASIS))
     times = (np.arange(n_samples) - (n_samples - 1) / 2) / n_samples
@@ -233,7 +232,7 @@ def tap_basis(basis: ArrayLike, window: Floats, window_basis: bool) -> Floats:
     columns: NDArray[Any] = _checks.real_array("basis", basis)
     if columns.ndim != 2 or len(columns) != len(window) or not 0 < columns.shape[1] <= MAX_BASIS:
         raise ValueError(f"basis must have shape ({len(window)}, 1 to {MAX_BASIS}), not {columns.shape}")
-    if not window_basis:
+    if not _checks.flag("window_basis", window_basis):
         if np.abs(window).min() < 1e-6:
             raise ValueError("window has a zero, so the taps cannot be recovered with window_basis=False")
         columns = columns / window[:, None]

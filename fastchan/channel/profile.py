@@ -1,6 +1,7 @@
 """Power-delay profiles: where a channel's paths lie, how strong they are, and how they fade."""
 
 import difflib
+import math
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -140,7 +141,7 @@ class Profile:
         """
         lags = np.arange(_checks.integer("n_taps", n_taps, at_least=1, at_most=MAX_PATHS))
         decay = _checks.number("decay", decay, positive=True)
-        sample_rate = _checks.number("sample_rate", sample_rate, positive=True)
+        sample_rate = _checks.number("sample_rate", sample_rate, positive=True, at_least=1e-300)
         return cls(lags / sample_rate, np.maximum(-10 * np.log10(np.e) * lags / max(decay, 1e-6), -1e6))
 
     @property
@@ -171,7 +172,7 @@ class Profile:
     @property
     def rms_delay_spread(self) -> float:
         """The standard deviation of the delays, weighted by power, in seconds."""
-        return float(np.sqrt(self.powers @ (self._delays - self.powers @ self._delays) ** 2))
+        return math.hypot(*np.sqrt(self.powers) * (self._delays - self.powers @ self._delays))
 
     @property
     def name(self) -> str | None:
@@ -197,7 +198,9 @@ class Profile:
         >>> Profile([0.0], [0.0]).correlation([0.0, 1e-3], 100.0).real.round(4)
         array([1.    , 0.9037])
         """
-        cycles = _checks.real_array("lags", lags, min_ndim=0) * _own_or_given(self, doppler)
+        seconds, hertz = _checks.real_array("lags", lags, min_ndim=0), _own_or_given(self, doppler)
+        _checks.number("lags times doppler", float(abs(seconds).max(initial=0)) * hertz, at_most=1e150)
+        cycles = seconds * hertz
         result = np.zeros(cycles.shape, complex)
         specular = self.powers * specular_shares(self)
         scattered = self.powers - specular

@@ -157,7 +157,8 @@ NAMED: dict[str, Spectrum] = {
 
 def per_path(spectrum: Any, n_paths: int) -> tuple[Spectrum, ...]:
     """The spectrum of each path, from a `spectrum=` argument. Paths that were given the same one share it."""
-    given = list(spectrum) if isinstance(spectrum, list | tuple | np.ndarray) else [spectrum] * n_paths
+    spectrum = spectrum.tolist() if isinstance(spectrum, np.ndarray) else spectrum
+    given = list(spectrum) if isinstance(spectrum, list | tuple) else [spectrum] * n_paths
     made = {key: _make(item) for key, item in {id(item): item for item in given}.items()}
     if len(given) != n_paths:
         raise ValueError(f"spectrum has {len(given)} entries, but there are {n_paths} paths")

@@ -70,11 +70,12 @@ class BandedEqualizer(GivenTapsEqualizer):
                 f"n_fft x (n_taps + 2 band + 1) x the frame's different symbols is {size}; "
                 f"the limit is {MAX_SIZE}"
             )
+        repaired = _checks.flag("repaired", repaired)
         if regularization is None:
             regularization = 1e-4 if repaired else 3e-4
         regularization = _checks.number("regularization", regularization, at_least=0, at_most=1e12)
         taper = checked_window(window, frame.n_fft)
-        design = taper, self._n_taps, band, self._noise_var, regularization, bool(repaired), self._dtype
+        design = taper, self._n_taps, band, self._noise_var, regularization, repaired, self._dtype
         self._tables = [band_tables(frame.pilots[row], frame.data_mask[row], *design) for row in rows]
         self._runner = Runner(band_scratch(self._tables[0]), self._dtype)
 

@@ -53,8 +53,7 @@ class KspEqualizer:
         dtype: DTypeLike = np.complex128,
     ) -> None:
         _checks.instance("frame", frame, KspFrame)
-        if not isinstance(method, str) or method not in METHODS:
-            raise ValueError(f"the equalizer must be one of {', '.join(METHODS)}, not {method!r}")
+        _checks.choice("the equalizer's method", method, METHODS)
         self._frame, self._dtype, size = frame, _checks.precision(dtype), frame.block_size
         self._layout = new_layout(frame.pads, frame.n_data, frame._checked_taps(n_taps), 1, self._dtype)
         self._noise_var, self._scale = _checks.levels(noise_var, signal_power)

@@ -91,8 +91,7 @@ class ClusterEstimator:
             ("method", method, _METHODS),
             ("first_guess", first_guess, ("ls", "zero")),
         ):
-            if value not in choices:
-                raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+            _checks.choice(name, value, choices)
         self._method, self._dtype, n_fft = method, _checks.precision(dtype), frame.n_fft
         self._n_iterations = _checks.integer("n_iterations", n_iterations, at_least=1, at_most=100)
         powers = tap_powers(profile, frame.sample_rate, min(n_fft, MAX_TAPS), f"n_fft, or {MAX_TAPS}")

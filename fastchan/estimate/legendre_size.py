@@ -90,14 +90,15 @@ class LegendreSize:
         counts = np.array([legendre_count(cycles * m) for m in sizes])
         wanted = (len(frame.training) - n_taps + 1) / (observations * n_taps)
         best = int(np.argmin(np.abs(counts / sizes - wanted)))
-        return cls(sizes[best], math.ceil(counts[best]) if round_up else round(counts[best]))
+        rounded = math.ceil if _checks.flag("round_up", round_up) else round
+        return cls(sizes[best], rounded(counts[best]))
 
     @classmethod
     def preset(cls, normalized_doppler: float, case: str) -> "LegendreSize":
         """A row of Table III: a Doppler of 0.02 or 0.08 subcarrier spacings, and `case` I, II or III."""
         doppler = _checks.number("normalized_doppler", normalized_doppler)
         cases = _PRESETS.get(round(doppler, 6), {})
-        if case not in list(cases):
+        if not isinstance(case, str) or case not in cases:
             raise ValueError(
                 "the presets are for a normalized_doppler of 0.02 or 0.08 subcarrier spacings and the case "
                 f"'I', 'II' or 'III', not {doppler:g} and {case!r}"

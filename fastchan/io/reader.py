@@ -192,6 +192,7 @@ def open_iq(
     if sample_rate is not None:
         sample_rate = _checks.number("sample_rate", sample_rate, positive=True)
     with ExitStack() as files:
+        _checks.path("path", path)
         name = "standard input" if path == "-" else os.fspath(path)
         file, layout, paths, head = _locate(path, name, stated, files)
         if stated not in (None, layout.datatype):
@@ -214,7 +215,9 @@ def open_iq(
             layout,
             paths,
             head=head,
-            antenna=_checks.integer("antenna", antenna or 0, at_most=layout.n_antennas - 1),
+            antenna=_checks.integer(
+                "antenna", 0 if antenna is None else antenna, at_most=layout.n_antennas - 1
+            ),
             dtype=layout.datatype.precision if dtype is None else _checks.precision(dtype),
             chunk_size=chunk_size,
             sample_rate=sample_rate,

@@ -17,6 +17,7 @@ from fastchan.io.samples import CF32, Datatype, Wrapping
 
 
 def output_path(name: str | os.PathLike[str]) -> Path:
+    _checks.path("path", name)
     return STDOUT if name == "-" else Path(name)
 
 

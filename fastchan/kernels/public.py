@@ -121,9 +121,10 @@ def new_rls_state(n_weights: int) -> NDArray[np.complex128]:
     """The state for `rls_step` of a filter that has seen nothing. It can be copied, but not read."""
     if not 1 <= n_weights <= _MAX_WEIGHTS:
         raise ValueError("n_weights must be from 1 to 2048")
-    state = np.zeros(_rls_ends(n_weights)[2], np.complex128)
+    n = int(n_weights)  # NumPy's narrow integers would wrap
+    state = np.zeros(_rls_ends(n)[2], np.complex128)
     for j in range(n_weights):
-        state[j * (n_weights + 2)] = 1
+        state[j * (n + 2)] = 1
     return state
 
 
@@ -183,17 +184,18 @@ def _subspace_ends(n: int, rank: int) -> tuple[int, int, int, int]:
 @kernel(inner=True)
 def new_subspace_state(n_dims: int, rank: int) -> NDArray[np.complex128]:
     """The state for `subspace_step` of a tracker that has seen nothing. It can be copied, but not read."""
-    if not 1 <= rank <= min(n_dims, _MAX_RANK) or n_dims > _MAX_BASIS // rank:
+    if not 1 <= rank <= min(n_dims, _MAX_RANK) or n_dims > _MAX_BASIS // int(rank):
         raise ValueError("rank must be from 1 to n_dims and at most 512, and n_dims x rank at most 2**22")
-    basis_end, _, _, end = _subspace_ends(n_dims, rank)
+    n, size = int(n_dims), int(rank)  # NumPy's narrow integers would wrap
+    basis_end, _, _, end = _subspace_ends(n, size)
     state = np.zeros(end, np.complex128)
     state[0] = complex(n_dims, rank)
     for k in range(rank):
-        state[basis_end + k * (rank + 1)] = rank
+        state[basis_end + k * (size + 1)] = rank
         # Input at right angles to the basis never moves it, so these orthogonal tones are scrambled alike.
         for i in range(n_dims):
-            turns = ((i + 1) ** 2 * (5**0.5 - 1) / 2 % 1) ** 2 + i * k / n_dims
-            state[2 + k * n_dims + i] = np.exp(2j * np.pi * turns) / n_dims**0.5
+            turns = ((i + 1) ** 2 * (5**0.5 - 1) / 2 % 1) ** 2 + i * k / n
+            state[2 + k * n + i] = np.exp(2j * np.pi * turns) / n**0.5
     return state
 
 

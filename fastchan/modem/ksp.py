@@ -70,6 +70,7 @@ class KspFrame:
         n_blocks = _checks.integer("n_blocks", n_blocks, at_least=1)
         n_pad = _checks.integer("n_pad", n_pad, at_least=1, at_most=MAX_BLOCK)
         _checks.integer("n_blocks x n_pad", n_blocks * n_pad, at_most=MAX_PAD_SYMBOLS)
+        repeated = _checks.flag("repeated", repeated)
         pads = np.tile(_perfect_pad(n_pad), (n_blocks, 1)) if repeated else _fresh_pads(n_blocks, n_pad)
         return cls(pads, n_data, sample_rate=sample_rate)
 

@@ -55,7 +55,8 @@ class OfdmFrame:
             raise ValueError(f"data_mask has shape {mask.shape}, but pilots has {values.shape}")
         if (both := mask & (values != 0)).any():
             raise ValueError(f"pilots and data_mask overlap at index {_checks.first_index(both)}")
-        self._sample_rate = _checks.number("sample_rate", sample_rate, positive=True)
+        self._sample_rate = _checks.number("sample_rate", sample_rate, positive=True, at_least=1e-200)
+        self._peak = float(max(abs(values.real).max(), abs(values.imag).max()))
         self._pilots, self._data_mask = np.atleast_2d(values.copy(), mask)
         _checks.integer("n_fft, the last axis of pilots,", self.n_fft, at_most=MAX_FFT)
         self._n_cp = self._checked_prefixes(n_cp)
@@ -257,7 +258,9 @@ class OfdmFrame:
         last data are sent up to the end of the pattern, unless `n_symbols` says where to stop. The DFT is
         unitary, and the precision is that of `data`.
         """
-        cells = _checks.complex_array("data", data)
+        cells = _checks.complex_array("data", data, gain=4 * self.n_fft)
+        if self._peak > 1e19 and self._peak * 4 * self.n_fft > float(np.finfo(cells.dtype).max):
+            raise ValueError(f"the frame's pilots are too large for {cells.dtype}, the precision of data")
         if n_symbols is None:
             n_symbols = self._symbols_for(cells.shape[-1], self._row(start_symbol))
         rows = self._rows(n_symbols, start_symbol)
@@ -281,7 +284,7 @@ class OfdmFrame:
 
         The first prefix starts at sample `timing_offset`. A last, partial symbol is left out.
         """
-        values = _checks.complex_array("samples", samples)
+        values = _checks.complex_array("samples", samples, gain=4 * self.n_fft)
         values = values[..., _checks.integer("timing_offset", timing_offset) :]
         n_symbols = self._symbols_in(values.shape[-1], self._row(start_symbol))
         if n_symbols == 0:

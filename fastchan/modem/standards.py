@@ -91,6 +91,7 @@ def lte(
     if n_ports not in (1, 2, 4) or n_ports <= port:
         raise ValueError(f"n_ports must be 1, 2 or 4, and above port ({port}), not {n_ports}")
     n_fft = _fft_size(1536 if n_fft is None and n_prb == 75 else n_fft, n_prb, 12 * n_prb + 1)
+    extended_prefix = _checks.flag("extended_prefix", extended_prefix)
     prefixes = np.full(120, n_fft // 4) if extended_prefix else _normal_prefixes(n_fft, 0)
     per_slot = len(prefixes) // 20
 

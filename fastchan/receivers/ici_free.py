@@ -78,7 +78,8 @@ class IciFreeReceiver(Stream):
     ) -> None:
         if constellation is not None and not isinstance(constellation, Constellation):
             constellation = Constellation(constellation)
-        self._frame, self._constellation, self._counts_error = frame, constellation, bool(count_channel_error)
+        self._frame, self._constellation = frame, constellation
+        self._counts_error = _checks.flag("count_channel_error", count_channel_error)
         self._intake = Intake(
             _checks.integer("start_symbol", start_symbol), _checks.integer("timing_offset", timing_offset)
         )

@@ -93,7 +93,7 @@ class KspReceiver(Stream):
             constellation = Constellation(constellation)
         self._setup, self._constellation = setup, constellation
         self._n_passes = _checks.integer("n_passes", n_passes, at_least=1, at_most=MAX_PASSES)
-        if self._n_passes > 1 and (constellation is None or estimator == "adaptive"):
+        if self._n_passes > 1 and (constellation is None or str(estimator) == "adaptive"):
             raise ValueError(
                 f"n_passes={n_passes} needs a constellation, and an estimator other than 'adaptive'"
             )

@@ -85,7 +85,10 @@ def split_mse(matrix: ArrayLike, response: ArrayLike, true_gains: ArrayLike, gai
             f"response {wanted.shape}, true_gains {exact.shape} and gains {noisy.shape} must hold the same "
             "draws, one or more"
         )
-    bias, added = exact @ weights.T - wanted, (noisy - exact) @ weights.T
-    interpolation = float(np.mean(abs(bias) ** 2))
-    estimation = float(np.mean(abs(added) ** 2 + 2 * (added * bias.conj()).real))
+    with np.errstate(over="ignore", invalid="ignore"):
+        bias, added = exact @ weights.T - wanted, (noisy - exact) @ weights.T
+        interpolation = float(np.mean(abs(bias) ** 2))
+        estimation = float(np.mean(abs(added) ** 2 + 2 * (added * bias.conj()).real))
+    if not np.isfinite(interpolation + estimation):
+        raise ValueError("matrix, response, true_gains or gains is too large: the squared error overflows")
     return MseSplit(interpolation=interpolation, estimation=estimation, total=interpolation + estimation)

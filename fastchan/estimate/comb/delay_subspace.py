@@ -8,7 +8,7 @@ import scipy
 from numpy.typing import ArrayLike, NDArray
 
 from fastchan import _checks
-from fastchan.estimate.comb.stencil import Array, checked_frequencies
+from fastchan.estimate.comb.stencil import HEADROOM, Array, checked_frequencies
 
 MAX_PILOTS, MAX_FILTER = 8192, 256
 #: The first minimum of J0, up to which it can be inverted.
@@ -88,7 +88,7 @@ class DelaySubspace:
         _checks.integer("n_pilots, the last axis of gains,", n_pilots, at_least=1, at_most=MAX_PILOTS)
         _checks.integer("n_symbols, the second last axis of gains,", values.shape[-2], at_least=1)
         rows, scale = _at_unit_scale(_rows(values, batch))
-        if forward_backward:
+        if _checks.flag("forward_backward", forward_backward):
             rows = np.concatenate([rows, rows[..., ::-1].conj()], axis=-2)
         n_rows = rows.shape[-2]
         if n_rows >= n_pilots:
@@ -115,7 +115,7 @@ class DelaySubspace:
     @classmethod
     def from_covariance(cls, covariance: ArrayLike, noise_var: ArrayLike) -> Self:
         """From a known covariance (..., n_pilots, n_pilots) of the gains without noise, and the noise."""
-        matrix = _checks.complex_array("covariance", covariance, np.complex128, min_ndim=2)
+        matrix = _checks.complex_array("covariance", covariance, np.complex128, min_ndim=2, gain=1e13)
         noise = _checks.real_array("noise_var", noise_var, min_ndim=0)
         if matrix.shape[-1] != matrix.shape[-2] or not 1 <= matrix.shape[-1] <= MAX_PILOTS:
             raise ValueError(f"covariance must be square, of at most {MAX_PILOTS} rows, not {matrix.shape}")
@@ -149,12 +149,14 @@ class DelaySubspace:
     @property
     def powers(self) -> NDArray[np.float64]:
         """(..., largest rank): the mean energy of a symbol along each column, less the noise."""
-        return self._powers * self._scale[..., None] ** 2
+        with np.errstate(over="ignore"):
+            return self._powers * self._scale[..., None] * self._scale[..., None]
 
     @property
     def noise_var(self) -> NDArray[np.float64]:
         """(...): of one gain, from what lies outside the subspace."""
-        return self._noise * self._scale**2
+        with np.errstate(over="ignore"):
+            return self._noise * self._scale * self._scale
 
     def project(self, gains: ArrayLike) -> NDArray[Any]:
         """Equation (13): each symbol of `gains`, from the fitted block or any other, in the subspace."""
@@ -218,6 +220,12 @@ class DelaySubspace:
             )
         period = 1 / steps.mean()
         start = -period / 16 if min_delay is None else _checks.number("min_delay", min_delay)
+        _checks.number(
+            "min_delay times the step in pilot_frequencies", abs(float(start)) / float(period), at_most=1e12
+        )
+        _checks.number(
+            "for paths(), the largest of the gains", float(self._scale.max(initial=0)), at_most=1e150
+        )
         delays, powers = np.full(self._powers.shape, start), np.zeros(self._powers.shape)
         for rank in np.unique(self._rank[self._rank > 0]):
             group, count = self._rank == rank, min(rank, n_pilots - 1)
@@ -238,7 +246,7 @@ class DelaySubspace:
         )
 
     def _checked(self, gains: ArrayLike) -> tuple[Array, Array]:
-        values = _checks.complex_array("gains", gains)
+        values = _checks.complex_array("gains", gains, gain=HEADROOM)
         checked_gains(values, values.shape[self._rank.ndim : -2], self._basis.shape[-2])
         return values, _rows(values, self._rank.shape)
 

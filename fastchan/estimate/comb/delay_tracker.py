@@ -81,7 +81,7 @@ class DelayTracker(AdaptiveStream[Trackers]):
         if not 0 < (step := _checks.number("step", step)) < 2:
             raise ValueError(f"step must be in (0, 2), not {step:g}")
         threshold = _checks.number("threshold", threshold, at_least=0)
-        self._options = threshold, step, fixed, bool(guarded)
+        self._options = threshold, step, fixed, _checks.flag("guarded", guarded)
         self._antennas, dtype = antenna_axes(n_rx, n_tx), _checks.precision(dtype)
         n_links = math.prod(self._antennas)
         _checks.integer("n_rx x n_tx x max_rank", n_links * max_rank, at_most=MAX_BASIS)

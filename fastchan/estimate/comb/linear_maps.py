@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks, _workers
 from fastchan.channel.profile import Profile
-from fastchan.estimate.comb.stencil import MAX_SUBCARRIERS, Array, Band, Comb, Stencil, nearest
+from fastchan.estimate.comb.stencil import HEADROOM, MAX_SUBCARRIERS, Array, Band, Comb, Stencil, nearest
 
 #: Of the entries of the correlation matrices in one design, and of those times the paths.
 MAX_ENTRIES, MAX_WORK = 2**25, 2**33
@@ -145,7 +145,7 @@ def truncate_taps(
     >>> np.allclose(truncate_taps(channel[1::4], [1, 5, 9, 13], n_fft=16, n_taps=2), channel)
     True
     """
-    n_threads, values = _workers.count(workers), _checks.complex_array("gains", gains)
+    n_threads, values = _workers.count(workers), _checks.complex_array("gains", gains, gain=HEADROOM)
     n_fft = _checks.integer("n_fft", n_fft, at_least=1, at_most=MAX_SUBCARRIERS)
     bins = _checks.numeric("subcarriers", subcarriers)
     if bins.dtype.kind not in "iu" or bins.shape != values.shape[-1:] or bins.size == 0:

@@ -15,6 +15,8 @@ from fastchan.kernels.stencil import BLOCK, Blocks, interpolate_band, stencil_sc
 Array = NDArray[Any]
 
 MAX_SUBCARRIERS = 2**20
+#: Gains must be this far below overflow, to leave room for the weights and their sums.
+HEADROOM = 2.0**20
 #: A phase is a place times a step. The band spans 2**44 places, so a step resolves 2**-20 turn across it.
 _PLACE_BITS = 44
 
@@ -47,7 +49,7 @@ class Comb:
         return self.sorted(self.checked(gains, dtype))
 
     def checked(self, gains: ArrayLike, dtype: DTypeLike) -> Array:
-        values = _checks.complex_array("gains", gains, dtype)
+        values = _checks.complex_array("gains", gains, dtype, gain=HEADROOM)
         if values.shape[-1] != len(self.pilots):
             raise ValueError(f"gains must have shape (..., {len(self.pilots)}), not {values.shape}")
         return values

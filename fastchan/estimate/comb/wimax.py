@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks, _workers
 from fastchan.estimate.comb.polynomial import PolynomialFit, polynomial_band
-from fastchan.estimate.comb.stencil import Band, Stencil, lagrange, nearest
+from fastchan.estimate.comb.stencil import HEADROOM, Band, Stencil, lagrange, nearest
 from fastchan.estimate.comb.window_shift import ErrorGains, ShiftSearch, checked_sizes
 from fastchan.modem import wimax
 from fastchan.modem.ofdm import OfdmFrame
@@ -111,7 +111,7 @@ class WimaxEstimator:
         return gains.reshape(*gains.shape[:-1], len(self._bins) // len(_NODES), len(_NODES))
 
     def _checked(self, received: ArrayLike) -> NDArray[Any]:
-        grids = _checks.complex_array("received", received, self._dtype)
+        grids = _checks.complex_array("received", received, self._dtype, gain=HEADROOM)
         if grids.shape[-2:] != self._shape:
             raise ValueError(
                 f"received must be whole subframes, each of shape {self._shape}, not {grids.shape}"

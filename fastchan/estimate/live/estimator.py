@@ -100,7 +100,7 @@ class GridEstimator:
         pilot_error = float(np.mean(1 / snr[mask]))
         self._energy = len(powers) * (1 + pilot_error)
         self._low, self._high = plausible_levels(delay, pilot_error, len(powers))
-        rate = mask.any(axis=1).mean() * (len(instants) - 1) / (np.ptp(instants) or 1)
+        rate = float(mask.any(axis=1).mean()) * (len(instants) - 1) / float(np.ptp(instants) or 1)
         statistics.warn_if_sparse(int(mask.any(axis=0).sum()), errors.mean(), pilot_error, rate)
 
     @property

@@ -42,8 +42,7 @@ def new_method(
     setup: Setup, method: str, is_causal: bool, options: dict[str, Any]
 ) -> PadTracker | BurstEstimator:
     """The design for a method, after checking that the options belong to it. Internal."""
-    if not isinstance(method, str) or method not in METHODS:
-        raise ValueError(f"the estimator must be one of {', '.join(METHODS)}, not {method!r}")
+    _checks.choice("the estimator's method", method, METHODS)
     owners = {"forgetting": ("adaptive", "adaptive-bem"), "n_iterations": ("wls",)}
     for name, value in options.items():
         if value is not None and method not in owners.get(name, set(METHODS) - {"adaptive"}):

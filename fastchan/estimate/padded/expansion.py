@@ -32,12 +32,13 @@ def _tolerance(setup: Setup) -> float:
 def new_expansion(setup: Setup, kind: str, n_basis: int | None, period: float | None) -> Expansion:
     n = setup.n_blocks * setup.block_size
     n_samples, cycles = n + setup.n_taps - 1, setup.doppler * (n + setup.n_taps - 1)
-    if kind not in ("gce", "dkl"):
+    if not isinstance(kind, str) or kind not in ("gce", "dkl"):
         raise ValueError(f"basis must be 'gce' or 'dkl', not {kind!r}")
     if n_samples > MAX_SAMPLES or cycles > MAX_CYCLES:
         raise ValueError(
             f"a burst has {n_samples} samples and {cycles:.5g} cycles of the Doppler, and the limits are "
-            f"{MAX_SAMPLES} and {MAX_CYCLES}; use fewer pads in a burst, or the adaptive estimator"
+            f"{MAX_SAMPLES} and {MAX_CYCLES}; check doppler, or use fewer pads in a burst or the "
+            "adaptive estimator"
         )
     if n_basis is not None:
         n_basis = _checks.integer("n_basis", n_basis, at_least=1, at_most=min(MAX_BASIS, n_samples))

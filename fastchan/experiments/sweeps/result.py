@@ -60,6 +60,7 @@ class SweepResult:
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, confidence: float = 0.95) -> "SweepResult":
         """All that a checkpoint holds, even while its sweep runs."""
+        _checks.path("path", path)
         settings, limits, tallies = checkpoint.read(Path(path))
         size = Constellation(settings["constellation"]).bits_per_symbol
         return cls(tallies, limits, size, checked_confidence(confidence))

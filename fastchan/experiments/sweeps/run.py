@@ -90,6 +90,8 @@ def sweep(
     confidence, n_workers = checked_confidence(confidence), _n_workers(executor, workers)
     if not (progress is None or isinstance(progress, bool) or callable(progress)):
         raise TypeError(f"progress must be True, False or a function, not {type(progress).__name__}")
+    if checkpoint is not None:
+        _checks.path("checkpoint", checkpoint)
     path = None if checkpoint is None else Path(checkpoint)
     state = _resumed(path, setup, limits)
     tallies = state.tallies
