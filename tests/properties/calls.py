@@ -1,0 +1,346 @@
+"""A small call that works, for each public function, class and method."""
+
+import importlib
+import inspect
+import pkgutil
+from functools import partial
+
+import numpy as np
+
+import fastchan as fc
+from tests.properties.judge import Call, Made, Table
+from tests.streams import noise as _noise
+
+#: These cannot be imported without a heavy peer. Their own tests cover them, in .ci/interop.
+NEED_PEERS = {"fastchan.compat.gnuradio", "fastchan.compat.sionna"}
+
+
+def _public():
+    """Each public callable by its name. Those of `fastchan.kernels` keep that prefix."""
+    found, folders = {}, [fc]
+    while folders:
+        module = folders.pop()
+        for name in getattr(module, "__all__", ()):
+            if callable(value := getattr(module, name)):
+                key = f"kernels.{name}" if module.__name__ == "fastchan.kernels" else name
+                assert found.setdefault(key, value) is value, f"two public callables are named {name}"
+        for child in pkgutil.iter_modules(getattr(module, "__path__", ()), f"{module.__name__}."):
+            if child.name not in NEED_PEERS and "._" not in child.name and ".kernels." not in child.name:
+                folders.append(importlib.import_module(child.name))
+    for name, kind in list(found.items()):
+        for field, value in inspect.getmembers(kind, inspect.isroutine) if inspect.isclass(kind) else ():
+            is_ours = (getattr(value, "__module__", None) or "").startswith("fastchan")
+            if is_ours and (field == "__call__" or not field.startswith("_")):
+                found[f"{name}.{field}"] = value
+    return found
+
+
+PUBLIC, CALLS = _public(), Table()
+
+
+def add(name, traits=(), /, **arguments):
+    """`traits` are fields of `Call`. A method "A.f b" is called on the result of "A b"."""
+    path, _, setup = name.partition(" ")
+    kind, _, field = path.partition(".")
+    is_method = (
+        kind != "kernels" and field and inspect.isfunction(inspect.getattr_static(PUBLIC[kind], field))
+    )
+    owner = {"owner": f"{kind} {setup}".strip()} if is_method else {}
+    CALLS[name] = Call(PUBLIC[path], arguments, **owner | dict(traits))
+
+
+def stream(name, traits=(), /, **chunk):
+    kind, space, setup = name.partition(" ")
+    add(f"{kind}.__call__{space}{setup}", traits, **chunk)
+    for field, arguments in {"new_result": {"capacity": 5}, "flush": {}, "reset": {}}.items():
+        if f"{kind}.{field}" in PUBLIC:
+            add(f"{kind}.{field}{space}{setup}", **arguments)
+
+
+def linear(argument, field=""):
+    return {"linear": (argument, field)}
+
+
+def noise(*shape, seed=0):
+    return _noise(complex, *shape, seed=seed)
+
+
+RATE = {"sample_rate": 1.0}
+PROFILE = fc.Profile([0.0, 1.0], [0.0, -3.0])
+LINK = {"doppler": 1e-3, "noise_var": 0.01}
+BITS = np.random.default_rng(0).integers(2, size=96)
+QPSK = fc.Constellation("qpsk").map(np.random.default_rng(0).integers(2, size=4000))
+
+
+def received(frame, n_cells):
+    x = frame.modulate(QPSK[:n_cells])
+    return np.convolve(x, [0.8, 0.6j])[: len(x)] + 0.1 * noise(len(x))
+
+
+def taps(*shape):
+    return np.array([0.8, 0.6j]) + 0.01 * noise(*shape, 2)
+
+
+# Channels.
+add("Profile", delays=np.array([0.0, 1.5]), powers_db=np.array([0.0, -3.0]), doppler=0.01, k_factor=1.0)
+add("Profile.correlation", lags=np.arange(4.0))
+add("Profile.exponential", n_taps=3, decay=2.0, **RATE)
+add("Profile.named", {"words": ("named",)}, name="TDL-A", delay_spread=1e-7)
+add("Profile.names")
+add("max_doppler", speed=30.0, carrier=2e9)
+add("add_noise", samples=1 + noise(9), noise_var=1e-8, rng=1)  # each precision draws other noise
+OFDM = fc.OfdmFrame.guarded_clusters(32, n_clusters=2, cluster_size=7, n_cp=4, **RATE)
+add("FadingChannel", profile=Made("Profile"), n_sinusoids=8, rng=1, **RATE)
+add("ClusterChannel", n_taps=3, doppler=0.01, n_clusters=2, n_rays=4, rng=1, **RATE)
+for channel in ("FadingChannel", "ClusterChannel"):
+    add(f"{channel}.path_gains", n=5)
+    add(f"{channel}.taps", n=5, start=3)
+    add(f"{channel}.frequency_response", frame=OFDM, n_symbols=2)
+    stream(channel, linear("samples"), samples=noise(40))
+    add(f"{channel}.reset", rng=2)
+ANTENNAS = {"n_rx": 2, "n_tx": 2, "rx_correlation": np.array([[1, 0.5j], [-0.5j, 1]]), "tx_correlation": 0.3}
+add("FadingChannel antennas", profile=PROFILE, doppler=0.01, batch_shape=2, rng=1, **ANTENNAS, **RATE)
+add("FadingChannel.__call__ antennas", linear("samples"), samples=noise(2, 2, 20))
+
+# Frames, constellations and codes.
+add("Constellation", {"words": ("constellation",)}, name="16qam")
+add("Constellation.map", bits=BITS)
+add("Constellation.decide", symbols=noise(9))
+add("Constellation.llrs", symbols=noise(9), noise_var=np.full(9, 0.25))
+add("ConvolutionalCode", generators=(5, 7))
+add("ConvolutionalCode.encode", bits=BITS[:20])
+add("ConvolutionalCode.decode", llrs=noise(44).real.copy())
+add("BurstInterleaver", n_blocks=3, n_data=4, constellation="qpsk")
+for way in ("interleave", "deinterleave"):
+    add(f"BurstInterleaver.{way}", {"passes_nan": True} | linear("values"), values=np.arange(24.0))
+COMB = np.arange(16) % 4 == 0
+add("OfdmFrame", pilots=COMB * (1 + 0j), data_mask=~COMB, n_cp=2, **RATE)
+add("OfdmFrame.modulate", data=QPSK[:24])
+add("OfdmFrame.demodulate", linear("samples"), samples=noise(36))
+for field in ("pilot_grid", "symbol_starts", "times"):
+    add(f"OfdmFrame.{field}", n_symbols=3)
+add("OfdmFrame.guarded_clusters", n_fft=64, n_clusters=2, n_cp=4, **RATE)
+add("OfdmFrame.lte", n_prb=6)
+add("OfdmFrame.nr", n_prb=2, numerology=0)
+add("OfdmFrame.wifi", n_symbols=2)
+add("OfdmFrame.wimax", n_symbols=2, clusters=np.arange(3))
+add("IciFreeFrame", n_fft=32, pilot_spacing=4, n_cp=2, pilots=QPSK[:8], **RATE)
+add("IciFreeFrame.modulate", data=QPSK[:48])
+add("KspFrame", pads=QPSK[:12].reshape(2, 6), n_data=5, **RATE)
+add("KspFrame.modulate", data=QPSK[:10])
+add("KspFrame.with_default_pads", n_blocks=2, n_data=5, n_pad=4, **RATE)
+
+# Estimators, equalizers and receivers on samples.
+ICI_FREE = fc.IciFreeFrame(32, pilot_spacing=4, n_cp=2, **RATE)
+KSP = fc.KspFrame.with_default_pads(n_blocks=4, n_data=10, n_pad=6, **RATE)
+Y_OFDM, Y_ICI_FREE, Y_KSP = received(OFDM, 4 * 18), received(ICI_FREE, 5 * 24), received(KSP, 80)
+add("BemEstimator", frame=OFDM, profile=PROFILE, **LINK)
+add("ClusterEstimator", frame=OFDM, profile=PROFILE, n_basis=3, inset=0, **LINK)
+add("IciFreeEstimator", frame=ICI_FREE, profile=PROFILE, group_size=2, **LINK)
+add("KspEstimator", frame=KSP, n_taps=2, **LINK)
+add("KspEstimator adaptive", frame=KSP, n_taps=2, doppler=1e-4, method="adaptive")
+stream("BemEstimator", linear("samples", ".taps"), samples=Y_OFDM)
+stream("ClusterEstimator", linear("samples", ".taps"), samples=Y_OFDM)
+stream("IciFreeEstimator", linear("samples", ".taps"), samples=Y_ICI_FREE)
+stream("KspEstimator", samples=Y_KSP)
+stream("KspEstimator adaptive", linear("samples", ".taps"), samples=Y_KSP)
+for equalizer, frame, y, shape in (
+    ("MmseEqualizer", OFDM, Y_OFDM, (4, 32)),
+    ("BandedEqualizer", OFDM, Y_OFDM, (4, 32)),
+    ("IciFreeEqualizer", ICI_FREE, Y_ICI_FREE, (5, 32)),
+    ("KspEqualizer", KSP, Y_KSP, (128,)),
+):
+    add(equalizer, frame=frame, n_taps=2, noise_var=0.01)
+    stream(equalizer, samples=y, taps=taps(*shape))
+add("BemReceiver", frame=OFDM, profile=PROFILE, constellation="qpsk", **LINK)
+add("BemReceiver blind", frame=OFDM, profile=PROFILE, constellation="qpsk")
+add("IciFreeReceiver", frame=ICI_FREE, profile=PROFILE, constellation="qpsk", group_size=2, **LINK)
+add("KspReceiver", frame=KSP, n_taps=2, constellation="qpsk", n_passes=2, **LINK)
+add("KspReceiver adaptive", frame=KSP, n_taps=2, doppler=1e-4, constellation="qpsk", estimator="adaptive")
+stream("BemReceiver", samples=Y_OFDM)
+stream("BemReceiver blind", samples=Y_OFDM)
+stream("IciFreeReceiver", samples=Y_ICI_FREE)
+stream("KspReceiver", samples=Y_KSP[:100])
+stream("KspReceiver adaptive", linear("samples", ".channel"), samples=Y_KSP)
+add("synchronize", samples=received(OFDM, 40 * 18)[5:], frame=OFDM)
+add("LegendreSize.preset", normalized_doppler=0.02, case="I")
+add("LegendreSize.search", frame=ICI_FREE, n_taps=2, doppler=1e-3, max_group_size=4)
+add("legendre_count", cycles=0.5)
+
+# Grids.
+TIMES, TONES = np.arange(6.0), np.arange(16) / 16
+MASK = (np.arange(6)[:, None] + np.arange(16)) % 2 == 0
+SENT = QPSK[:96].reshape(6, 16)
+RESPONSE = np.ones((6, 1)) * (0.8 + 0.6j * np.exp(-2j * np.pi * TONES))
+GRID = {"received": RESPONSE * SENT + 0.1 * noise(6, 16), "sent": SENT}
+AXES = {"times": TIMES, "frequencies": TONES}
+add("estimate_grid", linear("received", ".response"), pilot_mask=MASK, **GRID, **AXES)
+add("estimate_grid decisions", pilot_mask=MASK, constellation="qpsk", data_mask=~MASK, **GRID, **AXES)
+add(
+    "equalize_grid",
+    received=GRID["received"],
+    fit=Made("estimate_grid"),
+    data_mask=~MASK,
+    constellation="qpsk",
+)
+add("GridEstimator", pilot_mask=MASK, profile=PROFILE, **AXES, **LINK)
+add("GridEstimator.__call__", linear("received", ".response"), **GRID)
+add("GridEstimator.new_result", batch=2)
+add("GridTracker", frequencies=TONES, symbol_rate=1.0, profile=PROFILE, **LINK)
+stream("GridTracker", linear("received", ".response"), pilot_mask=MASK, **GRID)
+
+
+def equalize_by_own_estimate(response, noise_var, error_var):
+    """A `GridEstimate` only holds its arguments; they are checked where it is used."""
+    return fc.equalize_grid(
+        GRID["received"], fc.GridEstimate(response, noise_var=noise_var, error_var=error_var)
+    )
+
+
+OWN_ESTIMATE = {"response": RESPONSE, "noise_var": 0.01, "error_var": np.full((6, 16), 1e-3)}
+CALLS["GridEstimate"] = Call(equalize_by_own_estimate, OWN_ESTIMATE, words=("fit",))
+
+# Combs of pilots, and adaptive filters.
+PILOTS = {"pilot_frequencies": TONES[::2].copy(), "frequencies": TONES}
+GAINS = noise(20, 2) @ np.exp(-2j * np.pi * np.outer([0, 2], TONES[::2])) + 0.1 * noise(20, 8, seed=1)
+add("PolynomialInterpolator", interval=2, **PILOTS)
+stream("PolynomialInterpolator", linear("gains", ".response"), gains=GAINS)
+add("WienerInterpolator", delays=(0.0, 3.0), noise_var=0.01, **PILOTS)
+stream("WienerInterpolator", linear("gains"), gains=GAINS)
+add("truncate_taps", linear("gains"), gains=GAINS, subcarriers=np.arange(0, 16, 2), n_fft=16, n_taps=3)
+WIMAX = fc.OfdmFrame.wimax(2, clusters=[0, 1])
+add("WimaxEstimator", frame=WIMAX)
+stream("WimaxEstimator", linear("received", ".response"), received=WIMAX.pilots + 0.1 * noise(3, 1024))
+add("WimaxEstimator.cluster_gains", linear("received"), received=noise(3, 1024))
+add("DelaySubspace", gains=GAINS, rank=2)
+add("DelaySubspace.project", linear("gains"), gains=GAINS)
+add("DelaySubspace.smooth", linear("gains"), gains=GAINS, doppler=0.1, n_taps=4)
+add("DelaySubspace.paths", pilot_frequencies=PILOTS["pilot_frequencies"])
+add("DelaySubspace.from_covariance", covariance=GAINS.T @ GAINS.conj() / 20, noise_var=0.1)
+add(
+    "DelayPaths.interpolate",
+    {"owner": "DelaySubspace.paths"} | linear("gains"),
+    gains=GAINS,
+    frequencies=TONES,
+)
+add("DelayTracker", n_pilots=8)
+stream("DelayTracker", linear("gains", ".gains"), gains=GAINS)
+add("SubspaceTracker", n_dims=8, rank=2)
+stream("SubspaceTracker", linear("vectors"), vectors=GAINS)
+STEPS = {"regressors": noise(12, 3), "desired": noise(12, seed=1)}
+add("Rls", n_weights=3, regularization=0.1, weights=noise(3))
+add("Rls.filter", samples=noise(12), desired=STEPS["desired"])
+add("Rls.trace", **STEPS)
+stream("Rls", **STEPS)
+
+# Bases and closed forms.
+add("bem_basis", kind="dkl", n_samples=16, n_basis=3, doppler=0.01, **RATE)
+add("bem_basis gce", kind="gce", n_samples=16, n_basis=3)
+add("banding_window", n_fft=32, doppler=0.01, **RATE)
+add("amplitude_tracking_gain_db", n_pilots=15, rank=4, step=0.6, doppler=0.09, noise_var=0.01)
+add("subspace_bound_db", n_pilots=15, rank=4, n_symbols=100)
+for theory in ("bem_bound_db", "bem_error", "mse_by_inset_db"):
+    add(theory, estimator=Made("ClusterEstimator"), n_draws=2, rng=1)
+add("PolynomialInterpolator linear", n_points=2, **PILOTS)
+add("interpolation_mse", estimator=Made("PolynomialInterpolator linear"), profile=PROFILE, noise_var=0.01)
+add("modelling_error_db", basis=np.vander(np.linspace(-1, 1, 16), 3), doppler=0.01, **RATE)
+add("split_mse", matrix=noise(5, 8), response=noise(20, 5), true_gains=GAINS, gains=GAINS + 0.1)
+
+# Banded systems and the kernels.
+BAND, SINGULAR = np.array([0.5 * QPSK[:7], np.full(7, 4)]), {"also_raises": (np.linalg.LinAlgError,)}
+# SciPy's errors, and like SciPy it lets a solution overflow.
+SCIPY = (
+    SINGULAR
+    | linear("b")
+    | {"plain_errors": True, "excused": (("ab", "times 1e-320"), ("ab", "times 1e-42"))}
+)
+add("solveh_banded", SCIPY, ab=BAND, b=noise(7))
+add("solveh_banded batch", SCIPY, ab=np.stack([BAND] * 20), b=noise(20, 7, 2), cyclic=True)
+add("BandedFactor", SINGULAR | {"plain_errors": True}, ab=BAND)
+add("BandedFactor.solve", linear("b"), b=noise(7, 2))
+KERNEL = {"arrays_only": True, "plain_errors": True, "also_raises": (OverflowError,)}
+UNCHECKED = KERNEL | {"passes_nan": True}
+add("kernels.solve_band", KERNEL | SINGULAR | linear("b"), ab=BAND, b=noise(7))
+add("kernels.apply_taps", UNCHECKED | linear("samples"), taps=taps(9), samples=noise(10))
+add("kernels.qam_llrs", UNCHECKED, symbols=noise(9), noise_var=0.1, bits_per_symbol=4)
+add("kernels.new_rls_state", KERNEL, n_weights=3)
+add("kernels.new_subspace_state", KERNEL, n_dims=3, rank=2)
+STEP = {"regressor": noise(3), "desired": 1j, "forgetting": 0.9, "weights": np.zeros(3, complex)}
+add("kernels.rls_step", KERNEL, state=Made("kernels.new_rls_state"), **STEP)
+add(
+    "kernels.subspace_step", KERNEL, state=Made("kernels.new_subspace_state"), vector=noise(3), forgetting=0.9
+)
+
+# padasip's filter.
+RUN = {"d": STEPS["desired"].real.copy(), "x": STEPS["regressors"].real.copy()}
+PADASIP = {"plain_errors": True, "also_raises": (OverflowError,)}
+A_DOT_PRODUCT = {"plain_errors": True, "also_raises": (OverflowError, RuntimeWarning), "passes_nan": True}
+add("FilterRLS", PADASIP | {"excused": (("eps", "5e-324"),)}, n=3, mu=0.9, w=np.zeros(3))  # R overflows
+add("FilterRLS.adapt", PADASIP, d=1.0, x=RUN["x"][0])
+add("FilterRLS.learning_rule", A_DOT_PRODUCT | {"passes_nan": False}, e=1.0, x=RUN["x"][1])
+add("FilterRLS.predict", A_DOT_PRODUCT, x=RUN["x"][2])
+add("FilterRLS.pretrained_run", PADASIP | {"excused": ("epochs",)}, **RUN)  # it runs for as many as asked
+add("FilterRLS.run", PADASIP, **RUN)
+add("FilterRLS.init_weights", PADASIP, w=np.ones(3))
+
+# Files and sweeps. Paths are in the working folder, which `prepare_folder` fills.
+FILES = {"also_raises": (OSError,), "words": ("text", "bytes")}  # a message may name the file instead
+SWEEP = {"frame": OFDM, "channel": PROFILE, "snr_db": np.array([10.0]), "doppler": 1e-3, "n_symbols": 2}
+SWEEP |= {
+    "receiver": partial(fc.BemReceiver, n_passes=1),
+    "max_bits": 200,
+    "min_errors": 1,
+    "min_failures": 1,
+    "workers": 1,
+}
+add("open_iq", FILES | {"within": lambda reader: reader.read()}, path="in.cf32")
+add("create_iq", FILES | {"within": lambda writer: writer.write(QPSK[:4])}, path="out.wav", sample_rate=8e3)
+add("sweep", FILES, **SWEEP)
+add("SweepResult.load", FILES, path="sweep.json")
+add("SweepResult.write_csv", FILES | {"owner": "SweepResult.load"}, path="out.csv")
+
+
+def write_and_read(samples):
+    with PUBLIC["create_iq"]("out.npy") as writer:
+        writer.write(samples)
+    with PUBLIC["open_iq"]("out.npy") as reader:
+        return reader.read()
+
+
+CALLS["IqWriter.write"] = Call(write_and_read, {"samples": noise(9)}, words=("sample",))
+
+
+def prepare_folder():
+    noise(9).astype(np.complex64).tofile("in.cf32")
+    PUBLIC["sweep"](checkpoint="sweep.json", **SWEEP)
+
+
+#: Results, which users get and never make, with the entry that gives each.
+RESULTS = {
+    "BemError": "bem_error",
+    "BemFit": "BemEstimator.__call__",
+    "DelayPaths": "DelaySubspace.paths",
+    "DelayTrack": "DelayTracker.__call__",
+    "EqualizerResult": "MmseEqualizer.__call__",
+    "GridFit": "estimate_grid",
+    "InterpolationMse": "interpolation_mse",
+    "KspFit": "KspEstimator.__call__",
+    "LegendreSize": "LegendreSize.search",
+    "MseSplit": "split_mse",
+    "OfdmResult": "BemReceiver.__call__",
+    "PolynomialFit": "PolynomialInterpolator.__call__",
+    "ReceiverResult": "KspReceiver.__call__",
+    "SweepResult": "sweep",
+    "Synchronization": "synchronize",
+}
+
+#: The rest, each with the reason why it has no entry.
+ELSEWHERE = {
+    "IqReader": "open_iq gives it",
+    "IqReader.read": "the entry of open_iq calls it",
+    "IqWriter": "create_iq gives it",
+    "SetupWarning": "a category of warning",
+    "SweepPoint": "an item of a SweepResult",
+    "SweepResult.plot": "takes a Matplotlib figure and a label; see tests/experiments",
+    "warmup": "compiles everything; see tests/kernels/test_processes.py",
+}
