@@ -35,6 +35,7 @@ def assert_same(ours, theirs):
     "options",
     [
         {"n": 1},
+        {"n": 3},
         {"n": 3, "mu": 0.9, "eps": 1.0, "w": [1, 2, 3]},
         {"n": 9, "mu": 0.99, "w": "zeros"},
         {"n": 32, "mu": 1},

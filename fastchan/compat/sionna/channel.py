@@ -196,7 +196,9 @@ class TimeChannel(Block):
     def _responses(self, fit: SinusoidFit, taps: Array) -> Array:
         """Sionna's h_time."""
         out = np.empty((*taps.shape[1:-2], self._n + self.l_tot - 1, self.l_tot), self.np_cdtype)
-        phasors = fit.phasors(np.arange(fit.length)).astype(out.dtype)
+        step = math.isqrt(fit.length)  # two short tables and a product, in place of an exp for each sample
+        coarse, fine = fit.phasors(np.arange(0, fit.length, step)), fit.phasors(np.arange(step))
+        phasors = (coarse.astype(out.dtype)[:, None] * fine.astype(out.dtype)).reshape(-1, len(fit.shifts))
         for number, amplitudes in enumerate(taps.astype(out.dtype)):
             piece = out[..., number * fit.length : (number + 1) * fit.length, :]
             np.matmul(phasors[: piece.shape[-2]], amplitudes.mT, out=piece)
