@@ -117,16 +117,18 @@ def _solve_batch(
     in_lanes = not is_cyclic and _lanes_win(math.prod(bands.shape[:-2]), size, n, n_rhs, work_dtype)
 
     if is_cyclic or in_lanes or not _lapack_wins(size, n, dtype):
-        form, columns = (*_packed(bands, work_dtype), is_lower), _frozen(sides, (-1, n, n_rhs), work_dtype)
+        packed, is_transposed = _packed(bands, work_dtype)
+        columns = _frozen(sides, (-1, n, n_rhs), work_dtype)
         x = np.empty((len(matrices), n, n_rhs), work_dtype)
 
         def work(start: int, stop: int) -> bool:
-            jobs: Any = checks, matrices[start:stop], columns, which_sides[start:stop]
+            jobs, part = (matrices[start:stop], columns, which_sides[start:stop]), x[start:stop]
             if in_lanes:
                 scratch = new_scratch(lanes_scratch(n, size, n_rhs), work_dtype)
-                return solve_in_lanes(*form, *jobs, scratch, x[start:stop]) < 0
+                return solve_in_lanes(packed, is_transposed, is_lower, checks, *jobs, scratch, part) < 0
             buffers = _single_buffers(n, factor_size(n, size, is_cyclic), work_dtype)
-            return solve_singly(*form, is_cyclic, *jobs, *buffers, x[start:stop]) < 0
+            form = packed, is_transposed, is_lower, is_cyclic, checks
+            return solve_singly(*form, *jobs, *buffers, part) < 0
 
         if all(_workers.share(work, len(x), n_threads)):
             return (x if dtype.kind == "c" else x.real.copy()).reshape(shape)
