@@ -33,7 +33,7 @@ def first_symbol(
 
     windows = sliding_window_view(stretch(0, seen[1]), pattern.n_fft, axis=-1)
     power = windows[:, (starts + bodies) // 2].var(axis=-1).sum(axis=0).astype(np.float64)
-    steps = _steps(power + 1e-9 * power.max() + 1e-60, pattern.loads.mean(axis=1)[rows], pattern.n_fft)
+    steps = _steps(pattern, power + 1e-9 * power.max() + 1e-60, rows)
     first = next((int(i) for i in steps[::-1][:_MAX_STEPS] if not shows_before(int(starts[i]))), 0)
     reach = _SPAN
     if not first and seen[0] and not shows_before(seen[0]):  # too weak for a step
@@ -46,18 +46,22 @@ def first_symbol(
     return int(starts[first]), int(rows[first])
 
 
-def _steps(power: NDArray[Any], loads: NDArray[Any], n_fft: int) -> NDArray[np.intp]:
+def _steps(pattern: Pattern, power: NDArray[Any], rows: NDArray[np.int64]) -> NDArray[np.intp]:
     """The symbols at which the power jumps from a steady floor to about that of the next few."""
-    before = sliding_window_view(np.pad(power, (_SPAN, 0), "edge"), _SPAN)[:-1]
+    loads = pattern.loads.mean(axis=1)[rows]
+    # The signal may start within the symbol before, so that one counts for neither side.
+    before = sliding_window_view(np.pad(power, (_SPAN + 1, 0), "edge"), _SPAN)[:-2]
     after, loaded = (sliding_window_view(np.pad(v, (0, _SPAN - 1), "edge"), _SPAN) for v in (power, loads))
     floor = np.median(before, axis=1)
     gain = (after.mean(axis=1) - floor) / (loaded.mean(axis=1) + 1e-30)
-    scatter = math.sqrt(2 / n_fft)  # of a symbol's power, with noise in half of the band
+    scatter = math.sqrt(2 / pattern.n_fft)  # of a symbol's power, with noise in half of the band
     is_step = after.mean(axis=1) > floor * (1 + 3.5 * scatter + 0.1)
-    is_step &= power - floor > 0.5 * gain * loads
-    is_step &= before.max(axis=1) - floor < 0.5 * gain * loaded.mean(axis=1)
-    is_step &= before.min(axis=1) > floor * math.exp(-4 * scatter)
-    is_step[:_SPAN] &= after[:_SPAN].min(axis=1) > 4 * floor[:_SPAN]  # so few could hide a signal
+    is_step &= power - floor > 0.7 * gain * loads
+    is_step &= np.ptp(before, axis=1) < 5 * scatter * floor + 0.02 * gain * loaded.mean(axis=1)
+    # A few symbols cannot show a weak signal, so only a tall step, or a packet's start, ends them.
+    few = slice(4 * _SPAN)
+    opens = (-rows[few] % pattern.period <= 2) & (pattern.period > 2 * _SPAN)
+    is_step[few] &= opens | (after[few].min(axis=1) > 3 * floor[few])
     is_step[0] = False
     return np.flatnonzero(is_step & ~np.roll(is_step, 1))
 

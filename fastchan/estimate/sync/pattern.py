@@ -208,8 +208,8 @@ class Pattern:
         def correlated(values: NDArray[Any], variances: NDArray[Any], template: Any) -> NDArray[Any]:
             spectrum = scipy.fft.fft2(_folded(values, rows[0], self.period)) * template[0]
             sums = scipy.fft.ifft(scipy.fft.ifft(spectrum, axis=1)[:, shifts % self.n_fft], axis=0)
-            spread = np.fft.fft(_folded(variances, rows[0], self.period)) * np.fft.fft(template[1]).conj()
-            spread = np.fft.ifft(spread).real
+            product = np.fft.fft(_folded(variances, rows[0], self.period)) * np.fft.fft(template[1]).conj()
+            spread = np.fft.ifft(product).real
             return sums / np.sqrt(np.maximum(spread, 1e-3 * spread.max()) + 1e-30)[:, None]
 
         pairs = np.zeros((self.period, len(shifts)))

@@ -70,7 +70,8 @@ def exact_carrier(pattern: Pattern, samples: NDArray[Any], lock: Lock) -> Lock:
             angle, sharpness = _phase(terms)
             lag = float(np.mean(bodies[down:] - bodies[:-down])) / pattern.n_fft
             # A turn that the prefixes rule out comes from the Doppler spread, or has wrapped.
-            if sharpness > 25 and abs(angle) < min(1.2, 0.2 + 4 * lag / np.sqrt(precision + 1e-30)):
+            most = 0.2 + 4 * lag / np.sqrt(precision + 1e-30)
+            if sharpness > 25 and abs(angle) < (min(most, 1.2) if pattern.n_cp.any() else np.pi):
                 share = sharpness * lag**2 / (sharpness * lag**2 + precision)
                 return lock._replace(carrier=lock.carrier + share * angle / lag / (2 * np.pi))
     return lock
