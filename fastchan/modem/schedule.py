@@ -68,13 +68,12 @@ class Tally:
     """Sums of a value that each row of a repeating pattern has."""
 
     def __init__(self, values: NDArray[Any]) -> None:
-        self._edges = [0, *np.cumsum(values).tolist()]
+        self._period, self._edges = len(values), [0, *np.cumsum(values).tolist()]
 
     def __call__(self, first: int, count: int) -> Any:
         """Over `count` symbols from number `first` on."""
-        edges = self._edges
-        row = first % (len(edges) - 1)
-        periods, last = divmod(row + count, len(edges) - 1)
+        edges, row = self._edges, first % self._period
+        periods, last = (row + count) // self._period, (row + count) % self._period
         return periods * edges[-1] + (edges[last] - edges[row])
 
 
@@ -129,10 +128,14 @@ class Runner:
         self, work: Callable[[Jobs, NDArray[Any]], T], all_jobs: list[Jobs], n_threads: int
     ) -> list[T]:
         """Call work(jobs, scratch) on a share of each of `all_jobs` in each thread."""
+        if n_threads == 1:  # a live call on one symbol notices every layer
+            scratch = self._scratch.take(self._new_scratch)
+            results = [work(jobs, scratch) for jobs in all_jobs]
+            self._scratch.give_back(scratch)
+            return results
 
         def run(index: int, _: int, scratch: NDArray[Any]) -> list[T]:
-            mine = all_jobs if n_threads == 1 else [jobs.share(index, n_threads) for jobs in all_jobs]
-            return [work(jobs, scratch) for jobs in mine]
+            return [work(jobs.share(index, n_threads), scratch) for jobs in all_jobs]
 
         return [result for share in self.share(run, n_threads, n_threads) for result in share]
 

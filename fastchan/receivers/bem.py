@@ -48,10 +48,15 @@ def _taps(make_fit: Callable[[], BemFit]) -> NDArray[Any]:
     return make_fit().taps
 
 
+def _fit(make: Callable[[NDArray[Any]], BemFit], coefficients: NDArray[Any], axes: tuple[int, ...]) -> BemFit:
+    return make(coefficients.reshape(axes + coefficients.shape[1:]))
+
+
 class _Design(NamedTuple):
     conditions: Conditions
     passes: Passes
     energies: Tally  # of the symbols, at the stated levels
+    doppler: float  # in cycles a sample
     is_guess: bool = False  # the conditions were to be estimated, but there was only silence
 
 
@@ -175,7 +180,7 @@ class BemReceiver:
         n_rx, trims_basis = math.prod(self._antenna_axis), self._n_basis is None
         passes = Passes(stage, scale, self._constellation, self._n_passes, n_rx, refit_future, trims_basis)
         energies = stage.prior.loads.sum(axis=1) + noise_var * self._frame.n_fft
-        return _Design(conditions, passes, Tally(energies))
+        return _Design(conditions, passes, Tally(energies), conditions.doppler / self._frame.sample_rate)
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -304,17 +309,22 @@ class BemReceiver:
                 f"the stream's first {symbols_needed(self._frame)} symbols were silent, so what was left out "
                 "of doppler and noise_var is a guess; state both, or skip the silence with timing_offset"
             )
-        n_samples = passes.stage.schedule.n_samples(first, out.n_taken)
-        expected = len(streams) * design.energies(first, out.n_taken)
-        fades = design.conditions.doppler * n_samples / self._frame.sample_rate
-        level = level.added(out.energy, expected, passes.stage.prior.diversity, fades)
-        intake.advance(chunk, values, out.n_taken, n_samples)
+        n_taken, n_samples, seen, symbols, variances, coefficients = out
+        expected = len(streams) * design.energies(first, n_taken)
+        level = level.added(seen, expected, passes.stage.prior.diversity, design.doppler * n_samples)
+        intake.advance(chunk, values, n_taken, n_samples)
         self._state = _State(design, flight, level)
 
-        shape, terms = (*batch, out.symbols.shape[-1]), out.coefficients.shape[1:]
-        fields = (out.symbols.reshape(shape), out.variances.reshape(shape), first_out, terms[0])
-        make_fit = partial(passes.fit, out.coefficients.reshape(axes + terms))
-        return OfdmResult(*fields, self._constellation, make_fit=make_fit)
+        shape, n_out = (*batch, symbols.shape[-1]), coefficients.shape[1]
+        symbols, variances = symbols.reshape(shape), variances.reshape(shape)
+        return OfdmResult(
+            symbols,
+            variances,
+            first_out,
+            n_out,
+            self._constellation,
+            make_fit=partial(_fit, passes.fit, coefficients, axes),
+        )
 
     def _acquired(self, streams: NDArray[Any], first: int, ends: bool) -> _Design | None:
         """The design for the conditions of the stream's first symbols, once they are all there."""

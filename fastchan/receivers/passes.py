@@ -34,6 +34,7 @@ class Output(NamedTuple):
     """What a call completed. The arrays' first axis counts links."""
 
     n_taken: int  # the symbols that went in
+    n_samples: int  # of those
     energy: float  # of those, scaled
     symbols: NDArray[Any]
     variances: NDArray[Any]
@@ -118,7 +119,7 @@ class Passes:
             plan = schedule.next_plan(values.shape, first)
             symbols, variances, coefficients = self.outputs(memory, n_links, plan.n_symbols, plan.n_data)
             energy = self._fused(values, self.scale, plan.jobs, n_threads, (coefficients, symbols, variances))
-            return None, Output(plan.n_symbols, energy, symbols, variances, coefficients)
+            return None, Output(plan.n_symbols, plan.n_samples, energy, symbols, variances, coefficients)
 
         frame, flight = stage.prior.frame, flight or self._take_off(first, len(values))
         start, stop = flight.done[-1], first + frame._symbols_in(values.shape[-1], first % frame.period)
@@ -140,7 +141,9 @@ class Passes:
             ).swapaxes(0, 1)
         # An empty chunk doesn't fix the batch axes, so nothing is kept before the first symbol.
         kept = flight if stop > flight.origin else None
-        return kept, Output(stop - first, energy, symbols, variances, coefficients)
+        return kept, Output(
+            stop - first, schedule.n_samples(first, stop - first), energy, symbols, variances, coefficients
+        )
 
     def outputs(
         self, memory: Buffers, n_links: int, n_symbols: int, n_cells: int

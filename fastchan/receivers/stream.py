@@ -87,11 +87,12 @@ class Intake:
         if chunk.shape[-1] == 0:
             return
         n_left = values.shape[-1] - n_samples
-        self.held = self._buffers.take("held", (*values.shape[:-1], n_left), values.dtype)
-        if n_left:
+        if n_left or self.held is None or self.held.shape[-1]:
+            self.held = self._buffers.take("held", (*values.shape[:-1], n_left), values.dtype)
             self.held[...] = values[..., n_samples:]
         self.next_symbol += n_symbols
-        self.to_skip = max(self.to_skip - chunk.shape[-1], 0)
+        if self.to_skip:
+            self.to_skip = max(self.to_skip - chunk.shape[-1], 0)
 
 
 def energy(samples: NDArray[Any], scale: float) -> float:
