@@ -116,7 +116,7 @@ def follow_carrier(
         usual = min(usual, _measure(x, state + BY_PILOTS, state[TUNING] + by_pilots, variance))
     if not is_present:
         x[SLOPE] *= 0.998  # a drift is not trusted for ever
-    _predict(x, max(1e-11, usual / 64.0**4 if is_present else 0.0), 0.01)
+    _predict(x, max(1e-11, usual / 100.0**4 if is_present else 0.0), 0.01)
     state[RETUNED], state[TUNING] = x[VALUE] - state[TUNING], x[VALUE]
     return is_present
 

@@ -47,6 +47,8 @@ class Aligner:
         dtype: np.dtype[Any],
     ) -> None:
         self._plan = plan = make_plan(frame, profile, track, dtype)
+        #: The tracked carrier wanders with the fading, so a receiver must allow this much more Doppler.
+        self.widening = 1.07 if track else 1.0
         self.follows_clock = plan.filters.shape[1] > 0
         if track and not self.follows_clock:
             _checks.warn(

@@ -170,7 +170,7 @@ class BemReceiver:
         stage = PilotStage(
             self._frame,
             self._profile,
-            conditions.doppler,
+            conditions.doppler * (self._aligner.widening if self._aligner else 1),
             noise_var,
             margin=self._margin,
             n_basis=self._n_basis,

@@ -155,7 +155,7 @@ def _follow_carrier(
     if is_present and is_coherent and abs(state[_DISAGREEMENT]) * lag < 0.1:
         measure(state[_BY_PILOTS], pairs, lag)
     x[1] *= 1 if is_present else 0.998
-    _predict(x, max(1e-11, min(usual, default=0) / 64**4), 0.01)
+    _predict(x, max(1e-11, min(usual, default=0) / 100**4), 0.01)
     state[_RETUNED], state[_TUNING] = x[0] - state[_TUNING], x[0]
     return bool(is_present)
 
