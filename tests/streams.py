@@ -69,9 +69,11 @@ def ici_free(dtype):
     return fc.IciFreeReceiver(frame, TWO_TAPS, timing_offset=5, dtype=dtype, **link)
 
 
-def bem(dtype):
+def bem(dtype, **options):
     frame = fc.OfdmFrame.guarded_clusters(64, n_clusters=4, n_cp=4, sample_rate=1.0)
-    return fc.BemReceiver(frame, TWO_TAPS, doppler=1e-4, noise_var=0.01, constellation="qpsk", dtype=dtype)
+    return fc.BemReceiver(
+        frame, TWO_TAPS, doppler=1e-4, noise_var=0.01, constellation="qpsk", dtype=dtype, **options
+    )
 
 
 def grid_tracker(dtype):
@@ -110,6 +112,9 @@ STREAMS = {
     "PolynomialInterpolator linear": polynomial(interval=2, n_points=2),
     "GridTracker": Stream(grid_tracker, 70, ((24,),) * 3, fields=("response",), last_is_mask=True),
     "BemReceiver": Stream(bem, 700, fields=SYMBOLS),
+    "BemReceiver tracking": Stream(
+        functools.partial(bem, track=True, carrier_offset=1e-3), 700, fields=SYMBOLS
+    ),
     "IciFreeReceiver": Stream(ici_free, 700, fields=SYMBOLS),
     "KspReceiver": padded(timing_offset=7),
     "KspReceiver passes": padded(n_passes=3, constellation="16qam", noise_var=None),

@@ -158,6 +158,8 @@ add("IciFreeReceiver", frame=ICI_FREE, profile=PROFILE, constellation="qpsk", gr
 add("KspReceiver", frame=KSP, n_taps=2, constellation="qpsk", n_passes=2, **LINK)
 add("KspReceiver adaptive", frame=KSP, n_taps=2, doppler=1e-4, constellation="qpsk", estimator="adaptive")
 stream("BemReceiver", samples=Y_OFDM)
+add("BemReceiver tracking", frame=OFDM, profile=PROFILE, constellation="qpsk", track=True, **LINK)
+stream("BemReceiver tracking", samples=received(OFDM, 40 * 18))
 stream("BemReceiver blind", samples=Y_OFDM)
 stream("IciFreeReceiver", samples=Y_ICI_FREE)
 stream("KspReceiver", samples=Y_KSP[:100])
