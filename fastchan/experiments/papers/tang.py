@@ -110,7 +110,7 @@ def simulate(doppler: float, snr: float, n_frames: int) -> dict[tuple[str, str],
 
 def _modelling(quick: bool) -> Table:
     table = Table("fig05-modelling", "Modelling error", "doppler", "mse_db", "basis", panel=("windowing",))
-    dopplers = np.arange(2, 11, 4) / 10 if quick else np.arange(1, 21) / 20
+    dopplers = np.arange(2, 11, 4) / 10 if quick else np.arange(3, 21) / 20
     for windowing in WINDOWINGS:
         for kind in BASES:
             errors = [modelling_error(kind, windowing, doppler) for doppler in dopplers]
