@@ -80,7 +80,11 @@ def find_start(head: Head, frame: OfdmFrame, sample: int | None, symbol: int, ca
         except ValueError as error:
             if not is_last:
                 continue
-            cause = str(error).removeprefix("samples ").replace("max_carrier_offset", "the offsets searched")
+            cause = (
+                str(error)
+                .removeprefix("samples ")
+                .replace("max_carrier_offset", "the largest offset searched")
+            )
             advice = "; --carrier-offset and --skip move the search" * (
                 "no signal" in cause or "silent" in cause
             )

@@ -50,9 +50,9 @@ def study_opening(
 ) -> Opening:
     """From `samples`, which start at a prefix, hold at least one symbol and have no carrier offset.
 
-    The delays and the channel's power are those of `estimate_grid` on the pilots, so data cells that the
-    transmitter left empty don't matter. Its noise includes the interference between carriers, so the lower
-    of that and `estimate_conditions`' is taken.
+    The delays and the levels are those of `estimate_grid` on the pilots, so data cells that the transmitter
+    left empty don't matter. `estimate_conditions` also reads the null cells, which a filter or a neighbour
+    may have changed, so its Doppler and noise hold only within what the pilots allow.
     """
     check_setup(frame, profile or Profile([0], [0]))
     used = (frame.pilot_mask | frame.data_mask).any(axis=0)
@@ -74,11 +74,15 @@ def study_opening(
         noise_var=None,
         signal_power=None,
     )
-    if is_dense:
-        found = Conditions(
-            found.doppler, max(min(found.noise_var, float(fit.noise_var)), 1e-7 * power), power
-        )
-    return Opening(profile, lead, found)
+    if not is_dense:
+        return Opening(profile, lead, found)
+    shift, total = found.doppler, float(fit.noise_var)
+    if doppler is None and profile.doppler is None:  # a neighbour in the guard band passes for fast fading
+        resolution = frame.sample_rate / len(samples)
+        shift = min(shift, 2 * float(fit.doppler + abs(fit.carrier_offset)) + resolution / 4)
+    interference = power * (np.pi * shift * frame.n_fft / frame.sample_rate) ** 2 / 6  # of a Jakes spectrum
+    noise_var = max(total - interference, min(found.noise_var, total), 1e-7 * power)
+    return Opening(profile, lead, Conditions(shift, noise_var, power))
 
 
 def _delayed(samples: NDArray[Any], count: int) -> NDArray[Any]:

@@ -195,3 +195,12 @@ def test_raw_lte_scores_as_its_prepared_grid_does(recordings):
     print(f"from raw IQ {score:.2f} dB; from the prepared grid {goal:.2f} dB")
     assert goal < -11
     assert score < goal + 0.1
+
+
+def test_a_neighbour_in_the_guard_band_does_not_pass_for_fading(recordings, capsys):
+    pytest.importorskip("sigmf")
+    name = str(recordings / "lte_hackrf/lte_20ms")  # its middle 5 MHz, with the other 15 around them
+    assert receive("--frame lte:25,cell_id=301,port=1 --channel h.npz", name) == 0
+    assert "warning" not in capsys.readouterr().err
+    with np.load("h.npz") as saved:
+        assert saved["doppler"] < 300
