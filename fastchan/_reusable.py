@@ -39,9 +39,10 @@ class _Room(NamedTuple):
 
 
 class ReusableResult:
-    """The result of a call on rows (..., n_symbols, width). One from `new_result` owns the call's memory."""
+    """The result of a stream's call. One from `new_result` owns the call's memory."""
 
     _room: _Room | None = None
+    _TIME_AXIS = -2  # of the input, whose length may vary from call to call
 
     def _make_reusable(self, shape: tuple[int, ...], dtype: np.dtype[Any], buffers: Buffers) -> Self:
         vars(self)["_room"] = _Room(shape, dtype, buffers)
@@ -57,8 +58,10 @@ class ReusableResult:
         most, own, buffers = out._room
         if own != dtype:
             raise ValueError(f"out was made for {own}, but this object works in {dtype}")
-        *axes, n_rows, width = shape if len(shape) > 1 else (1, *shape)
-        if n_rows and (n_rows > most[-2] or width != most[-1] or tuple(axes) != most[:-2]):
+        axis = cls._TIME_AXIS
+        found = list(shape) if len(shape) >= -axis else [1, *shape]
+        length, found[axis] = found[axis], most[axis]
+        if length and (length > most[axis] or tuple(found) != most):
             raise ValueError(f"out was made for input up to {most}, not {shape}")
         for array in inputs:
             if isinstance(array, np.ndarray) and buffers.overlaps(array):
@@ -69,9 +72,8 @@ class ReusableResult:
         """Itself, or `out` with its fields in place of the last call's."""
         if out is None:
             return self
-        fields, room = vars(out), out._room
-        fields.clear()
-        fields.update(vars(self), _room=room)
+        vars(self)["_room"] = out._room
+        object.__setattr__(out, "__dict__", vars(self))
         return out
 
     def __copy__(self) -> Self:
@@ -82,11 +84,11 @@ class ReusableResult:
         return twin
 
 
-def largest_shape(capacity: int, batch: Any, antennas: tuple[int, ...], width: int) -> tuple[int, ...]:
-    """The largest input, (*batch, *antennas, capacity, width), for the arguments of `new_result`."""
+def largest_shape(capacity: int, batch: Any, antennas: tuple[int, ...], *row: int) -> tuple[int, ...]:
+    """The largest input, (*batch, *antennas, capacity, *row), for the arguments of `new_result`."""
     lengths = batch if isinstance(batch, tuple | list) else (batch,)
     axes = [_checks.integer("batch", length, at_most=MAX_CELLS) for length in lengths]
-    shape = (*axes, *antennas, _checks.integer("capacity", capacity, at_least=1), width)
+    shape = (*axes, *antennas, _checks.integer("capacity", capacity, at_least=1), *row)
     if (size := math.prod(max(length, 1) for length in shape)) > MAX_CELLS:
         raise ValueError(f"capacity and batch ask for {size} values, and the limit is {MAX_CELLS}")
     return shape

@@ -73,10 +73,12 @@ def ici_tables(time_basis: NDArray[Any], bins: NDArray[Any], dtype: np.dtype[Any
     instants = np.where(rows[:, None] < n_rows, rows[:, None] + n_rows * lanes[:n_lanes, None], -1)
     instants = instants.reshape(-1, len(lanes))
     twiddles = np.exp(-2j * np.pi * np.outer(rows, lanes) / n_fft) * (lanes < n_lanes)
+    row_roots, lane_roots = (np.exp(-2j * np.pi * np.arange(n) / n).astype(dtype) for n in (n_rows, n_lanes))
     return IciTables(
         np.unique(bins // n_lanes),
         instants,
-        *(np.exp(-2j * np.pi * np.arange(n) / n).astype(dtype) for n in (n_rows, n_lanes)),
+        row_roots,
+        lane_roots,
         aligned(twiddles, real),
         aligned(time_basis.T[:, instants] * (instants >= 0) / np.sqrt(n_fft), real),
     )

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks
 from fastchan._buffers import Buffers
+from fastchan._reusable import FRESH
 from fastchan.kernels.demap import qam_llrs
 
 _BITS_PER_SYMBOL = {"bpsk": 1, "qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
@@ -69,7 +70,7 @@ class Constellation:
 
         A tie gives 0. `map` turns the bits into the points.
         """
-        return self._decide(symbols, Buffers())
+        return self._decide(symbols, FRESH)
 
     def _decide(self, symbols: ArrayLike, buffers: Buffers) -> NDArray[np.uint8]:
         metrics = self._llrs(symbols, 1.0, buffers, "metrics")
@@ -82,7 +83,7 @@ class Constellation:
 
         so a positive LLR means bit 0. `noise_var` is one positive number, or broadcasts to `symbols`.
         """
-        return self._llrs(symbols, noise_var, Buffers(), "llrs")
+        return self._llrs(symbols, noise_var, FRESH, "llrs")
 
     def _llrs(self, symbols: ArrayLike, noise_var: ArrayLike, buffers: Buffers, name: str) -> NDArray[Any]:
         values = _checks.complex_array("symbols", symbols)

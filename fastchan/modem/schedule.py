@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from fastchan import _workers
 from fastchan._buffers import Buffers
+from fastchan._reusable import FRESH
 from fastchan.kernels.bookkeeping import list_jobs, list_slots
 from fastchan.kernels.lanes import new_scratch
 from fastchan.modem.ofdm import OfdmFrame
@@ -98,7 +99,7 @@ class Schedule:
 
     def plan(self, shape: tuple[int, ...], start_symbol: int) -> Plan:
         """The plan for samples of this shape, whose first symbol is at `start_symbol` in the pattern."""
-        return self._plan(shape, self._frame._row(start_symbol), Buffers())
+        return self._plan(shape, self._frame._row(start_symbol), FRESH)
 
     def next_plan(self, shape: tuple[int, ...], start_symbol: int) -> Plan:
         """The same for the one stream that owns this schedule. It lies in the last one's memory."""

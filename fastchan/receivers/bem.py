@@ -1,16 +1,16 @@
 """An OFDM receiver for channels that move within a symbol."""
 
-import copy
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks, _workers
 from fastchan._buffers import Buffers
+from fastchan._reusable import Stream, largest_shape
 from fastchan.channel.profile import Profile, resolve_doppler
 from fastchan.estimate.bem import BemFit, PilotStage, checked_options
 from fastchan.estimate.conditions import Conditions, estimate_conditions, symbols_needed
@@ -20,7 +20,7 @@ from fastchan.modem.ofdm import OfdmFrame
 from fastchan.modem.schedule import Tally
 from fastchan.receivers.aligner import MARGIN, Aligner
 from fastchan.receivers.passes import REFIT_FUTURE, Flight, Passes
-from fastchan.receivers.result import ReceiverResult, new_room
+from fastchan.receivers.result import ReceiverResult
 from fastchan.receivers.stream import Intake, Level, energy
 
 MAX_PASSES = 16
@@ -66,7 +66,7 @@ class _State(NamedTuple):
     level: Level = Level()
 
 
-class BemReceiver:
+class BemReceiver(Stream):
     """Samples in, symbols out, for any OFDM frame, with the inter-carrier interference removed.
 
     The first pass estimates the channel from the pilots, as `BemEstimator` does, and equalizes by MMSE. Each
@@ -227,17 +227,17 @@ class BemReceiver:
 
         Before a stream starts, this also designs, allocates and compiles all that its calls need.
         """
-        room, frame = new_room(capacity, batch, self._antenna_axis, self._dtype), self._frame
-        links, design = room.axes[: len(room.axes) - len(self._antenna_axis)], self._state.design
-        capacity = self._aligner.reserve(room.axes, room.capacity) if self._aligner else room.capacity
+        shape, frame, buffers = largest_shape(capacity, batch, self._antenna_axis), self._frame, Buffers()
+        links, design = shape[: -1 - len(self._antenna_axis)], self._state.design
+        capacity = self._aligner.reserve(shape[:-1], shape[-1]) if self._aligner else shape[-1]
         n_symbols = capacity // (frame.n_fft + int(frame.n_cp.min())) + 1 + (self.latency or 0)
-        self._intake.reserve(room.axes, 2 * frame.n_fft, capacity, self._dtype)
+        self._intake.reserve(shape[:-1], 2 * frame.n_fft, capacity, self._dtype)
         if design is not None:
-            design.passes.outputs(room.buffers, math.prod(links), n_symbols, 0)
+            design.passes.outputs(buffers, math.prod(links), n_symbols, 0)
             if self._state.flight is None:
-                design.passes.rehearse(self._intake.next_symbol, math.prod(room.axes), capacity)
+                design.passes.rehearse(self._intake.next_symbol, math.prod(shape[:-1]), capacity)
         n_cells = math.prod(links) * n_symbols * int(frame.n_data.max())
-        return self._nothing(links, self._intake.next_symbol)._make_reusable(room, n_cells)
+        return self._nothing(links, self._intake.next_symbol)._reserve(shape, buffers, n_cells)
 
     @_workers.exclusive
     def __call__(
@@ -253,7 +253,8 @@ class BemReceiver:
         chunk = _checks.complex_array("samples", samples, self._dtype, finite=not is_ready)
         if (axis := self._antenna_axis) and chunk.shape[-2:-1] != axis:
             raise ValueError(f"samples must be (..., n_rx, n_samples) with n_rx={axis[0]}, not {chunk.shape}")
-        return self._step(chunk, False, _workers.count(workers), OfdmResult._memory(out, chunk))._into(out)
+        memory = OfdmResult._memory(out, chunk.shape, self._dtype, chunk)
+        return self._step(chunk, False, _workers.count(workers), memory)._into(out)
 
     @_workers.exclusive
     def flush(self, *, out: OfdmResult | None = None) -> OfdmResult:
@@ -263,7 +264,7 @@ class BemReceiver:
         """
         held = (self._aligner or self._intake).held
         nothing = np.empty((*(self._antenna_axis if held is None else held.shape[:-1]), 0), self._dtype)
-        result = self._step(_checks.read_only(nothing), True, 1, OfdmResult._memory(out, nothing, ends=True))
+        result = self._step(_checks.read_only(nothing), True, 1, OfdmResult._memory(out, (0,), self.dtype))
         self.reset()
         return result._into(out)
 
@@ -274,9 +275,6 @@ class BemReceiver:
         self._intake.reset()
         if self._aligner:
             self._aligner.reset()
-
-    def __copy__(self) -> Self:
-        return copy.deepcopy(self)  # two streams must not share their buffers
 
     def _step(self, chunk: NDArray[Any], ends: bool, n_threads: int, memory: Buffers) -> OfdmResult:
         if not self._aligner:

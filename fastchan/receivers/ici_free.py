@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks, _workers
 from fastchan._buffers import Buffers
-from fastchan._reusable import FRESH, Stream, contiguous, counted
+from fastchan._reusable import FRESH, Stream, contiguous, counted, largest_shape
 from fastchan.channel.profile import Profile
 from fastchan.equalize.ici_free import TOLERANCE, check_size, frame_tables
 from fastchan.estimate.bem import BemFit
@@ -21,7 +21,7 @@ from fastchan.kernels.ici_free import DetectorTables, detect_ici_free, detector_
 from fastchan.modem.constellation import Constellation
 from fastchan.modem.ici_free import IciFreeFrame
 from fastchan.modem.schedule import Jobs, Runner
-from fastchan.receivers.result import ReceiverResult, new_room
+from fastchan.receivers.result import ReceiverResult
 from fastchan.receivers.stream import Intake, Level, energy
 
 
@@ -139,14 +139,14 @@ class IciFreeReceiver(Stream):
 
         This also allocates and compiles all that those calls need.
         """
-        room = new_room(capacity, batch, (), self.dtype)
+        shape, buffers = largest_shape(capacity, batch, ()), Buffers()
         span = self.group_size * self._estimator._length
-        self._intake.reserve(room.axes, span, room.capacity, self.dtype)
-        n_groups, design = -(-room.capacity // span), self._estimator._whole
-        silence = room.buffers.take("groups of samples", (*room.axes, n_groups * span), self.dtype)
+        self._intake.reserve(shape[:-1], span, shape[-1], self.dtype)
+        n_groups, design = -(-shape[-1] // span), self._estimator._whole
+        silence = buffers.take("groups of samples", (*shape[:-1], n_groups * span), self.dtype)
         silence.fill(0)
-        n_cells = self._receive(silence, n_groups, design, self._tables, 1, room.buffers).symbols.size
-        return self._receive(silence, 0, design, self._tables, 1, FRESH)._make_reusable(room, n_cells)
+        n_cells = self._receive(silence, n_groups, design, self._tables, 1, buffers).symbols.size
+        return self._receive(silence, 0, design, self._tables, 1, FRESH)._reserve(shape, buffers, n_cells)
 
     @_workers.exclusive
     def __call__(
@@ -158,7 +158,7 @@ class IciFreeReceiver(Stream):
         """
         estimator, intake = self._estimator, self._intake
         chunk = _checks.complex_array("samples", samples, self.dtype)
-        buffers = FRESH if out is None else ReceiverResult._memory(out, chunk)
+        buffers = ReceiverResult._memory(out, chunk.shape, self.dtype, chunk)
         values, n_threads = intake.joined(chunk), _workers.count(workers)
         n_groups = values.shape[-1] // (self.group_size * estimator._length)
         n_samples = n_groups * self.group_size * estimator._length
@@ -222,7 +222,7 @@ class IciFreeReceiver(Stream):
         """
         estimator, held = self._estimator, self._intake.held
         held = np.empty(0, self.dtype) if held is None else held
-        buffers = ReceiverResult._memory(out, held[..., :0], ends=True)
+        buffers = ReceiverResult._memory(out, (0,), self.dtype)
         if n_symbols := held.shape[-1] // estimator._length:
             design = estimator._design(n_symbols)
             result = self._receive(held, 1, design, self._tables_for(design), 1, buffers)

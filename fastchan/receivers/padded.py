@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks, _workers
 from fastchan._buffers import Buffers
-from fastchan._reusable import FRESH, Stream
+from fastchan._reusable import FRESH, Stream, largest_shape
 from fastchan.equalize.padded import KspEqualizer
 from fastchan.estimate.padded.burst import BurstEstimator, expand
 from fastchan.estimate.padded.estimator import new_method
@@ -17,7 +17,7 @@ from fastchan.estimate.padded.setup import MAX_ENERGY, new_setup
 from fastchan.modem.constellation import Constellation
 from fastchan.modem.ksp import KspFrame
 from fastchan.receivers.padded_stages import BurstStage, Output, Run, TrackingStage, Tracks
-from fastchan.receivers.result import ReceiverResult, new_room
+from fastchan.receivers.result import ReceiverResult
 from fastchan.receivers.stream import Intake, Level, energy
 
 MAX_PASSES = 16
@@ -148,17 +148,17 @@ class KspReceiver(Stream):
 
         This also allocates and compiles all that those calls need.
         """
-        room = new_room(capacity, batch, (), self.dtype)
+        shape, buffers = largest_shape(capacity, batch, ()), Buffers()
         setup, unit = self._setup, self._stage.n_blocks
         most_held = unit * setup.block_size + setup.n_taps
-        self._intake.reserve(room.axes, most_held, room.capacity, self.dtype)
-        silence = _checks.read_only(np.zeros((*room.axes, most_held + room.capacity), self.dtype))
+        self._intake.reserve(shape[:-1], most_held, shape[-1], self.dtype)
+        silence = _checks.read_only(np.zeros((*shape[:-1], most_held + shape[-1]), self.dtype))
         stage, n_blocks = self._stage, self._n_ready(silence)
-        largest, tracks, _ = self._receive(stage, silence, n_blocks, setup.exact, None, 1, room.buffers)
+        largest, tracks, _ = self._receive(stage, silence, n_blocks, setup.exact, None, 1, buffers)
         if tracks is not None and self._state is None:
             tracks.kept(self._kept)
         empty = self._receive(stage, silence, 0, False, None, 1, FRESH)[0]
-        return empty._make_reusable(room, largest.symbols.size)
+        return empty._reserve(shape, buffers, largest.symbols.size)
 
     def _n_ready(self, values: NDArray[Any]) -> int:
         setup = self._setup
@@ -179,7 +179,7 @@ class KspReceiver(Stream):
         if setup.noise_var is not None and not energy(chunk, self._scale) < MAX_ENERGY[setup.dtype.char]:
             _checks.complex_array("samples", samples, setup.dtype)
             raise ValueError(f"samples are too large for {setup.dtype}; set signal_power to their scale")
-        buffers = FRESH if out is None else ReceiverResult._memory(out, chunk)
+        buffers = ReceiverResult._memory(out, chunk.shape, self.dtype, chunk)
         values = intake.joined(chunk)
         n_blocks = self._n_ready(values)
         result, tracks, self._level = self._receive(
@@ -198,7 +198,7 @@ class KspReceiver(Stream):
         """
         setup, stage, held = self._setup, self._stage, self._intake.held
         values = _checks.read_only(np.empty(0, setup.dtype) if held is None else held)
-        buffers = ReceiverResult._memory(out, values[..., :0], ends=True)
+        buffers = ReceiverResult._memory(out, (0,), self.dtype)
         n_blocks = values.shape[-1] // setup.block_size
         if n_blocks % stage.n_blocks:
             stage = self._burst_stage(

@@ -14,32 +14,6 @@ from fastchan._buffers import Buffers
 _UNLIKELY = 1e-6
 
 
-class Backlog(NamedTuple):
-    """The place in a stream, and the samples that wait for the rest of their symbol."""
-
-    next_symbol: int
-    to_skip: int
-    held: NDArray[Any] | None = None  # None until the first sample, which fixes the batch axes
-
-    def joined(self, chunk: NDArray[Any]) -> NDArray[Any]:
-        """The samples from the next symbol's prefix on, contiguous and read-only like `chunk`."""
-        if self.held is not None and chunk.shape[:-1] != self.held.shape[:-1]:
-            raise ValueError(
-                f"samples has batch axes {chunk.shape[:-1]}, but the stream has {self.held.shape[:-1]}; "
-                "reset() starts another stream"
-            )
-        if self.to_skip:
-            return _checks.read_only(np.ascontiguousarray(chunk[..., self.to_skip :]))
-        if self.held is not None and self.held.shape[-1]:
-            return _checks.read_only(np.concatenate([self.held, chunk], axis=-1))
-        return chunk
-
-    def advanced(self, chunk: NDArray[Any], n_symbols: int, rest: NDArray[Any]) -> "Backlog":
-        if chunk.shape[-1] == 0:
-            return self
-        return Backlog(self.next_symbol + n_symbols, max(self.to_skip - chunk.shape[-1], 0), rest.copy())
-
-
 class Intake:
     """The place in a stream, and the samples that wait for the rest of their symbol.
 

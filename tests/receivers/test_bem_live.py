@@ -80,7 +80,7 @@ def test_a_wrong_result_is_refused_and_nothing_changes():
     np.testing.assert_array_equal(receiver(tail, out=own).symbols, link.receive())
     with pytest.raises(ValueError, match="out's memory"):
         receiver(own.symbols, out=own)
-    with pytest.raises(ValueError, match="capacity times batch"):
+    with pytest.raises(ValueError, match="capacity and batch"):
         receiver.new_result(2**29, (4,))
 
 
