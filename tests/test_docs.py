@@ -1,5 +1,6 @@
 """The Python blocks of each page run, top to bottom, and its links lead somewhere."""
 
+import ast
 import re
 from pathlib import Path
 
@@ -34,5 +35,25 @@ def test_examples_run(page, peer, blocks, tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", FILES, ids=lambda page: page.name)
 def test_links_lead_to_files(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", prose)
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8").lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles], name
+
+
+def test_the_readme_lists_every_page():
+    text = FILES[0].read_text(encoding="utf-8")
+    assert [page.name for page in FILES[1:] if f"(docs/{page.name})" not in text] == []
+
+
+def test_the_api_page_lists_exactly_what_is_exported():
+    text, exported = (ROOT / "docs/api.md").read_text(encoding="utf-8"), set()
+    rows = re.findall(r"^\| `(fastchan[\w.]*)` \| (`[^|]*)", text, re.M)
+    for path in (ROOT / "fastchan").rglob("*.py"):
+        module = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+        found = re.search(r"^__all__ = (\[.*?\])", path.read_text(encoding="utf-8"), re.S | re.M)
+        if found and not module.startswith("fastchan.kernels."):
+            exported |= {(module, name) for name in ast.literal_eval(found[1])}
+    assert {(module, name) for module, names in rows for name in re.findall(r"`(\w+)`", names)} == exported
