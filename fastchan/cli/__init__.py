@@ -14,10 +14,10 @@ from types import ModuleType
 from typing import Any, NoReturn
 
 from fastchan import __version__
-from fastchan.cli import demo, estimate, fade, receive, reproduce, simulate
+from fastchan.cli import bench, demo, estimate, fade, receive, reproduce, simulate
 from fastchan.kernels.jit import on_compile
 
-_COMMANDS: list[ModuleType] = [demo, estimate, fade, receive, reproduce, simulate]
+_COMMANDS: list[ModuleType] = [bench, demo, estimate, fade, receive, reproduce, simulate]
 
 
 class _Parser(argparse.ArgumentParser):
