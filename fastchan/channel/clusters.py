@@ -27,8 +27,6 @@ class ClusterChannel(Channel):
 
     It is used as a `FadingChannel` is, and shares its other arguments. Its paths are the clusters.
 
-    Examples
-    --------
     >>> channel = ClusterChannel(9, doppler=2037.0, sample_rate=1e7, normalize_over=8008, rng=1)
     >>> taps = channel.taps(8008)
     >>> taps.shape, round(float(np.mean(np.sum(abs(taps) ** 2, axis=-1))), 6)

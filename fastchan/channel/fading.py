@@ -32,36 +32,24 @@ class FadingChannel(Channel):
     power gain is 1, and the autocorrelation over draws is exactly `profile.correlation`. With `doppler=0`
     the channel is a static draw. docs/channel.md has the accuracy of the gains and of the delays.
 
-    Parameters
-    ----------
-    profile : Profile
-    sample_rate : float
-        In hertz.
-    doppler : float
-        The largest shift in hertz, up to half the sample rate; for a Gaussian spectrum, twice its standard
-        deviation. By default the profile's own.
-    batch_shape : int or tuple
-        Independent links. Samples are broadcast to it, so one signal can cross them all. By default the
-        leading axes of the stream's first samples set it.
-    n_rx, n_tx : int
-        Antennas. Each adds an axis, and each pair of antennas has a mean power gain of 1.
-    rx_correlation, tx_correlation : matrix or number
-        Kronecker's model for the scattered power: E[h[r, t] conj(h[s, u])] = rx[r, s] tx[t, u]. A number c
-        means the matrix c ** (r - s) for r >= s.
-    n_sinusoids : int
-        For each path, its specular part included.
-    filter_length : int
-        The taps of a fractional delay: an even number from 4 to 64. With 16 the error is below -46 dB
-        within 0.4 of the sample rate from the carrier.
-    normalize_over : int
-        Scale each link so that the power of its taps averages 1 over this many first samples. That removes
-        slow fading of the total power, so by default it is not done.
-    dtype : complex128 or complex64
-    rng : seed or Generator
-        A seed gives the same fading in both precisions.
+    Args:
+        sample_rate: In hertz.
+        doppler: The largest shift in hertz, up to half the sample rate; for a Gaussian spectrum, twice its
+            standard deviation. By default the profile's own.
+        batch_shape: Independent links. Samples are broadcast to it, so one signal can cross them all. By
+            default the leading axes of the stream's first samples set it.
+        n_rx, n_tx: Antennas. Each adds an axis, and each pair of antennas has a mean power gain of 1.
+        rx_correlation, tx_correlation: Kronecker's model for the scattered power,
+            E[h[r, t] conj(h[s, u])] = rx[r, s] tx[t, u]. Each is a matrix, or a number c for the matrix
+            c ** (r - s), r >= s.
+        n_sinusoids: For each path, its specular part included.
+        filter_length: The taps of a fractional delay: an even number from 4 to 64. With 16 the error is
+            below -46 dB within 0.4 of the sample rate from the carrier.
+        normalize_over: Scale each link so that the power of its taps averages 1 over this many first
+            samples. That removes slow fading of the total power, so by default it is not done.
+        dtype: complex128 or complex64.
+        rng: A seed or a Generator. A seed gives the same fading in both precisions.
 
-    Examples
-    --------
     >>> profile = Profile.named("TDL-C", delay_spread=300e-9)
     >>> channel = FadingChannel(profile, doppler=300.0, sample_rate=30.72e6, rng=1)
     >>> x = np.ones(1000)
@@ -126,9 +114,8 @@ class FadingChannel(Channel):
             if (paths := np.compress(is_rician[members] == rician, members)).size
         ]
         for _, paths, edges in groups:
-            rays.amplitudes[..., paths, : edges.size - 1] = np.sqrt(
-                np.outer(scattered[paths], np.diff(edges))
-            )
+            powers = np.outer(scattered[paths], np.diff(edges))
+            rays.amplitudes[..., paths, : edges.size - 1] = np.sqrt(powers)
         step = max(1, _DRAWN_AT_ONCE // math.prod(shape))
         for first in range(0, n_links, step):
             links = slice(first, min(first + step, n_links))

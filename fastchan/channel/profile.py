@@ -26,28 +26,20 @@ class Profile:
     Path p has delay `delays[p]` and a gain of mean power `powers[p]`, independent of all other paths. Of
     that power, K / (K + 1) is one specular sinusoid, and the rest is scattered over a Doppler spectrum.
 
-    Parameters
-    ----------
-    delays : (n_paths,)
-        In seconds, at least 0, in any order.
-    powers_db : (n_paths,)
-        Mean powers, specular parts included. They are scaled to a sum of 1.
-    spectrum : name or function, or a list with one for each path
-        "jakes", "flat", "gaussian" (Watterson), "gauss1" or "gauss2" (COST 207), "rounded" (SUI), or a
-        function that gives the power density at an array of u = frequency / doppler in (-1, 1).
-    doppler : float, or one for each path
-        The profile's own Doppler in hertz. A channel that is given another scales them all, so that the
-        largest equals it.
-    k_factor : float, or one for each path
-        The linear Rice factor K. A single number is the first path's. 0 is Rayleigh fading, and `np.inf`
-        is a specular part alone.
-    los_doppler_ratio : float, or one for each path
-        The shift of a specular part over its path's Doppler: the cosine of its angle of arrival.
-    los_phase : float, or one for each path
-        The phase of a specular part at sample 0, in radians. By default it is random.
+    Args:
+        delays: (n_paths,), in seconds: at least 0, in any order.
+        powers_db: (n_paths,): mean powers, specular parts included. They are scaled to a sum of 1.
+        spectrum: "jakes", "flat", "gaussian" (Watterson), "gauss1" or "gauss2" (COST 207), "rounded" (SUI),
+            or a function that gives the power density at an array of u = frequency / doppler in (-1, 1).
+        doppler: The profile's own, in hertz. A channel that is given another scales those of all paths, so
+            that the largest equals it.
+        k_factor: The linear Rice factor K. 0 is Rayleigh fading, and `np.inf` is a specular part alone.
+        los_doppler_ratio: A specular part's shift over its path's Doppler: the cosine of its arrival angle.
+        los_phase: The phase of a specular part at sample 0, in radians. By default it is random.
 
-    Examples
-    --------
+    Each option is a list with one value for each path, or one value for all; but a single `k_factor` is the
+    first path's alone.
+
     >>> profile = Profile([0.0, 1e-6], [0.0, -3.0])
     >>> profile.powers.round(3)
     array([0.666, 0.334])
@@ -207,9 +199,8 @@ class Profile:
         ratios = doppler_ratios(self)
         for spectrum, paths in paths_by_spectrum(self).items():
             for ratio in np.unique(ratios[paths]):
-                result += scattered[paths][ratios[paths] == ratio].sum() * spectrum.correlation(
-                    ratio * cycles
-                )
+                power = scattered[paths][ratios[paths] == ratio].sum()
+                result += power * spectrum.correlation(ratio * cycles)
         for path in np.flatnonzero(specular):
             result += specular[path] * np.exp(2j * np.pi * self._los_ratios[path] * ratios[path] * cycles)
         return result

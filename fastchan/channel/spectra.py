@@ -98,9 +98,8 @@ class _Gaussians(Spectrum):
         starts = np.cumsum(self._shares) - self._shares
         lobe = np.searchsorted(starts[1:], share)
         within = np.clip((share - starts[lobe]) / self._shares[lobe], 0, 1)
-        return self._centres[lobe] + self._widths[lobe] * scipy.special.ndtri(within).clip(
-            -self._CUT, self._CUT
-        )
+        deviations = scipy.special.ndtri(within).clip(-self._CUT, self._CUT)
+        return self._centres[lobe] + self._widths[lobe] * deviations
 
     def correlation(self, lags: Floats) -> NDArray[Any]:
         angles = 2 * np.pi * lags[..., None]
@@ -130,9 +129,8 @@ class _Tabulated(Spectrum):
     def quantile(self, share: Floats) -> Floats:
         starts = np.cumsum(self._shares) - self._shares
         index = np.searchsorted(starts[1:], share)
-        within = np.minimum(share - starts[index], self._shares[index]).clip(0) / self._shares[index].clip(
-            1e-300
-        )
+        own = self._shares[index]
+        within = np.minimum(share - starts[index], own).clip(0) / own.clip(1e-300)
         return self._lows[index] + self._widths[index] * within
 
     def correlation(self, lags: Floats) -> NDArray[Any]:

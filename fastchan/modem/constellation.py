@@ -20,8 +20,6 @@ class Constellation:
     `name` is "bpsk", "qpsk", "16qam", "64qam" or "256qam"; case and hyphens don't matter. Even bits choose
     the real part and odd bits the imaginary part. As in 3GPP, BPSK lies on the diagonal: +-(1 + j)/sqrt(2).
 
-    Examples
-    --------
     >>> qam = Constellation("16-QAM")
     >>> symbols = qam.map([0, 0, 0, 1, 1, 0, 1, 1])
     >>> symbols * np.sqrt(10)

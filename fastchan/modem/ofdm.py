@@ -16,26 +16,17 @@ MAX_SYMBOLS = 10**8  # in one call
 class OfdmFrame:
     """A repeating pattern of OFDM symbols. It holds no state, so any number of objects may share it.
 
-    Parameters
-    ----------
-    pilots : complex, (n_fft,) or (period, n_fft)
-        The known values, subcarriers in FFT order; zero where there is no pilot.
-    data_mask : bool, the same shape
-        The cells that carry data. A cell with neither is a known zero: a guard band, DC or a guard pilot.
-    n_cp : int, or one for each symbol of the pattern
-        The cyclic prefix in samples, at most n_fft.
-    sample_rate : float
-        In hertz.
+    Args:
+        pilots: (n_fft,) or (period, n_fft): the known values, in FFT order; zero where there is no pilot.
+        data_mask: The same shape, true on the cells that carry data. A cell with neither is a known zero: a
+            guard band, DC or a guard pilot.
+        n_cp: The cyclic prefix in samples, at most n_fft: one for all symbols of the pattern, or for each.
+        sample_rate: In hertz.
 
-    Attributes
-    ----------
-    pilots, pilot_mask, data_mask : (period, n_fft), read-only
-    n_cp, n_data : int, (period,), read-only
-        The prefix and the number of data cells of each symbol.
-    n_fft, period, sample_rate
+    Attributes:
+        pilots, pilot_mask, data_mask: (period, n_fft), read-only.
+        n_cp, n_data: (period,), read-only: the prefix and the number of data cells of each symbol.
 
-    Examples
-    --------
     >>> frame = OfdmFrame([1, 0, 0, 0], [False, True, False, True], n_cp=1, sample_rate=4e3)
     >>> x = frame.modulate([1j, -1j, -1, 1])
     >>> x.shape
@@ -152,14 +143,14 @@ class OfdmFrame:
         Subcarriers are 15 kHz x 2^`numerology` (0 to 3) apart. The channel fills every slot and `n_prb`
         blocks from common resource block 0. There is no SSB, control channel, CSI-RS or PT-RS.
 
-        Parameters
-        ----------
-        n_fft : a multiple of 128; by default the smallest power of two that is at most 85% full
-        first_position, additional_positions : dmrs-TypeA-Position (2, 3), dmrs-AdditionalPosition (0 to 3)
-        port : 0 to 3, for antenna ports 1000 to 1003
-        n_cdm_groups : the CDM groups without data
-            With 1, data lies between the pilots. With 2, zeros do, and the pilots are 3 dB stronger.
-        scrambling_id, n_scid : N_ID (by default in a network, the cell's identity) and n_SCID
+        Args:
+            n_fft: A multiple of 128; by default the smallest power of two that is at most 85% full.
+            first_position: dmrs-TypeA-Position, 2 or 3.
+            additional_positions: dmrs-AdditionalPosition, 0 to 3.
+            port: 0 to 3, for antenna ports 1000 to 1003.
+            n_cdm_groups: Those without data. With 1, data lies between the pilots. With 2, zeros do, and the
+                pilots are 3 dB stronger.
+            scrambling_id, n_scid: N_ID (by default in a network, the cell's identity) and n_SCID.
 
         >>> OfdmFrame.nr(273, numerology=1)
         <OfdmFrame: 280 x 4096 cells, 98280 pilots, 720720 data, at 1.2288e+08 Hz>
