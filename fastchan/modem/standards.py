@@ -40,6 +40,14 @@ def gold_sequence(seeds: ArrayLike, length: int) -> NDArray[np.uint8]:
     return (first ^ second)[:, skipped : skipped + length]
 
 
+def scrambler_signs(degree: int, tap: int, count: int) -> NDArray[np.int64]:
+    """BPSK from the shift register x^degree + x^tap + 1, started from all ones."""
+    bits = [1] * degree
+    for _ in range(2**degree - 1):
+        bits.append(bits[-degree] ^ bits[-tap])
+    return np.resize(1 - 2 * np.array(bits[degree:]), count)
+
+
 def _gold_qpsk(seeds: ArrayLike, length: int) -> NDArray[np.complex128]:
     signs = 1.0 - 2.0 * gold_sequence(seeds, 2 * length)
     return (signs[:, ::2] + 1j * signs[:, 1::2]) / np.sqrt(2)
@@ -64,7 +72,7 @@ def _normal_prefixes(n_fft: int, numerology: int) -> NDArray[np.int64]:
     return prefixes
 
 
-def _spread(cells: NDArray[Any], subcarriers: NDArray[np.int64], n_fft: int) -> NDArray[Any]:
+def _in_fft_order(cells: NDArray[Any], subcarriers: NDArray[np.int64], n_fft: int) -> NDArray[Any]:
     """Columns in order of frequency, moved to their FFT bins."""
     grid = np.zeros((len(cells), n_fft), cells.dtype)
     grid[:, subcarriers] = cells
@@ -105,9 +113,8 @@ def lte(
     pilots[symbols, columns] = _gold_qpsk(seeds, 110 + n_prb)[:, 110 - n_prb :]
 
     subcarriers = np.delete(np.arange(-6 * n_prb, 6 * n_prb + 1), 6 * n_prb)
-    return Layout(
-        _spread(pilots, subcarriers, n_fft), _spread(data_mask, subcarriers, n_fft), prefixes, 15e3 * n_fft
-    )
+    pilots, data_mask = (_in_fft_order(cells, subcarriers, n_fft) for cells in (pilots, data_mask))
+    return Layout(pilots, data_mask, prefixes, 15e3 * n_fft)
 
 
 def nr(
@@ -151,18 +158,8 @@ def nr(
         data_mask[symbols, reserved::2] = False
 
     subcarriers = np.arange(-6 * n_prb, 6 * n_prb)
-    sample_rate = 15e3 * 2**numerology * n_fft
-    return Layout(
-        _spread(pilots, subcarriers, n_fft), _spread(data_mask, subcarriers, n_fft), prefixes, sample_rate
-    )
-
-
-def _wifi_polarities(n_symbols: int) -> NDArray[np.int64]:
-    """The pilots' signs: the output of the scrambler x^7 + x^4 + 1, started from all ones."""
-    bits = [1] * 7
-    for _ in range(127):
-        bits.append(bits[-7] ^ bits[-4])
-    return np.resize(1 - 2 * np.array(bits[7:]), n_symbols)
+    pilots, data_mask = (_in_fft_order(cells, subcarriers, n_fft) for cells in (pilots, data_mask))
+    return Layout(pilots, data_mask, prefixes, 15e3 * 2**numerology * n_fft)
 
 
 def wifi(n_symbols: int, sample_rate: float) -> Layout:
@@ -175,9 +172,7 @@ def wifi(n_symbols: int, sample_rate: float) -> Layout:
     # 16 each, those same samples have the first body delayed by a quarter of its length.
     pilots[0] *= np.array([1, -1j, -1, 1j])[subcarriers % 4]
     for subcarrier, sign in _WIFI_PILOTS.items():
-        pilots[2:, 26 + subcarrier] = sign * _wifi_polarities(n_symbols)
+        pilots[2:, 26 + subcarrier] = sign * scrambler_signs(7, 4, n_symbols)
     data_mask = (pilots == 0) & (subcarriers != 0)
-    prefixes = np.full(len(pilots), 16)
-    return Layout(
-        _spread(pilots, subcarriers, 64), _spread(data_mask, subcarriers, 64), prefixes, sample_rate
-    )
+    pilots, data_mask = (_in_fft_order(cells, subcarriers, 64) for cells in (pilots, data_mask))
+    return Layout(pilots, data_mask, np.full(len(pilots), 16), sample_rate)

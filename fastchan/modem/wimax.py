@@ -1,10 +1,10 @@
 """The Mobile WiMAX downlink subframe of Hung and Lin (2010), behind OfdmFrame.wimax. Internal."""
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from fastchan import _checks
-from fastchan.modem.standards import Layout
+from fastchan.modem.standards import Layout, scrambler_signs
 
 N_FFT, N_CP, SAMPLE_RATE = 1024, 128, 11.2e6
 #: The signed subcarrier numbers of the 60 clusters, (60, 14). DC lies between two of them.
@@ -13,14 +13,6 @@ CLUSTERS = np.delete(np.arange(-420, 421), 420).reshape(60, 14)
 CLUSTER_PILOTS = ((4, 8), (0, 12))
 PREAMBLE_BAND = np.delete(np.arange(-426, 426), 426)
 PREAMBLE_PILOTS = PREAMBLE_BAND[PREAMBLE_BAND % 3 == 0]
-
-
-def _signs(count: int) -> NDArray[np.int64]:
-    """BPSK from the shift register x^11 + x^9 + 1, started from all ones."""
-    bits = [1] * 11
-    for _ in range(2047):
-        bits.append(bits[-11] ^ bits[-9])
-    return np.resize(1 - 2 * np.array(bits[11:]), count)
 
 
 def subframe(n_symbols: int, clusters: ArrayLike | None) -> Layout:
@@ -37,5 +29,6 @@ def subframe(n_symbols: int, clusters: ArrayLike | None) -> Layout:
     pilot_mask[0, PREAMBLE_PILOTS] = data_mask[1:, used] = True
     for parity, places in enumerate(CLUSTER_PILOTS):
         pilot_mask[1 + parity :: 2, used[:, places]] = True
-    pilots = (pilot_mask * _signs(pilot_mask.size).reshape(pilot_mask.shape)).astype(np.complex128)
+    signs = scrambler_signs(11, 9, pilot_mask.size).reshape(pilot_mask.shape)
+    pilots = (pilot_mask * signs).astype(np.complex128)
     return Layout(pilots, data_mask & ~pilot_mask, np.full(len(pilots), N_CP), SAMPLE_RATE)
