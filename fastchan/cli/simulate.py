@@ -7,9 +7,10 @@ interval, the symbol error rate, and the error of the channel estimate.
 import argparse
 import functools
 import re
+import sys
 from collections.abc import Iterator
 from concurrent.futures import CancelledError, Executor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -18,14 +19,16 @@ from fastchan import _checks
 from fastchan.channel import Profile
 from fastchan.cli import _frame
 from fastchan.cli._figure import new_figure, save_figure
-from fastchan.experiments import sweep
+from fastchan.experiments import SweepResult, sweep
 from fastchan.experiments.sweeps.link import default_receiver
-from fastchan.io.output import check_distinct, check_output
+from fastchan.experiments.sweeps.progress import ProgressLine
+from fastchan.io.output import check_distinct, check_output, descriptor
+from fastchan.io.writer import output_path
 from fastchan.modem.ici_free import IciFreeFrame
 
 _FLAGS = {
     name: "--" + name.replace("_", "-")
-    for name in ("snr_db", "delay_spread", "min_errors", "min_failures", "max_bits", "workers")
+    for name in ("snr_db", "doppler", "delay_spread", "min_errors", "min_failures", "max_bits", "workers")
 } | {"n_passes": "--passes", "rng": "--seed"}
 _CONNECT_SECONDS = 10
 
@@ -49,7 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--max-bits", type=float, default=1e8, metavar="N", help="or else at so many bits (default: 1e8)")
 
     add = parser.add_argument_group("files").add_argument
-    add("--out", type=Path, metavar="FILE", help="write the results as CSV")
+    add("--out", type=output_path, metavar="FILE", help="write the results as CSV; - is standard output")
     add("--plot", type=Path, metavar="FILE", help="draw BER, SER and NMSE")
     add("--checkpoint", type=Path, metavar="FILE", help="keep the progress here; the same command resumes")
 
@@ -76,32 +79,42 @@ def run(args: argparse.Namespace) -> None:
     if args.doppler is None and profile.doppler is None:
         raise ValueError(f"{profile.name} needs --doppler")
 
-    with _cluster(args.scheduler) as executor, _naming_flags():
-        result = sweep(
-            frame,
-            profile,
-            receiver,
-            snr_db=args.snr_db,
-            doppler=args.doppler,
-            constellation=args.constellation,
-            min_errors=args.min_errors,
-            min_failures=args.min_failures,
-            max_bits=args.max_bits,
-            checkpoint=args.checkpoint,
-            executor=executor,
-            workers=args.workers,
-            dtype=np.complex64,
-            rng=args.seed,
-        )
+    result, line = None, ProgressLine(None)
+
+    def keep(so_far: SweepResult) -> None:
+        nonlocal result
+        result = so_far
+        line(so_far)
+
     try:
+        with _cluster(args.scheduler) as executor, _naming_flags(), closing(line):
+            result = sweep(
+                frame,
+                profile,
+                receiver,
+                snr_db=args.snr_db,
+                doppler=args.doppler,
+                constellation=args.constellation,
+                min_errors=args.min_errors,
+                min_failures=args.min_failures,
+                max_bits=args.max_bits,
+                checkpoint=args.checkpoint,
+                executor=executor,
+                workers=args.workers,
+                progress=keep,
+                dtype=np.complex64,
+                rng=args.seed,
+            )
         if args.out is not None:
             result.write_csv(args.out)
         if figure is not None:
             title = f"{Path(args.frame).name}, {args.constellation.upper()}, {profile.name} channel"
             result.plot(figure).suptitle(title, parse_math=False)
             save_figure(figure, args.plot)
-    finally:  # neither a full disk nor a closed pipe loses the work
-        print(result)
+    finally:  # neither Ctrl-C, nor a point that fails, nor a full disk loses the work
+        if result is not None:
+            is_taken = any(descriptor(path) == 1 for _, path in files)
+            print(result, file=sys.stderr if is_taken else sys.stdout)
 
 
 @contextmanager

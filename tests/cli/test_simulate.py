@@ -32,6 +32,26 @@ def test_the_command_is_the_function_with_files(tmp_path, capsys):
     assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
 
 
+def test_csv_on_standard_output_stands_alone(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert main([*LINK, "--max-bits", "1", "--out", "-"]) == 0
+    out, err = capsys.readouterr()
+    assert [row["n_trials"] for row in csv.DictReader(out.splitlines())] == ["1"] * 4
+    assert "Bit errors" in err
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_an_interrupt_prints_the_table_so_far_and_keeps_the_old_file(tmp_path, monkeypatch, capsys):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(simulate.ProgressLine, "__call__", interrupt)
+    (tmp_path / "a.csv").write_text("old")
+    assert main([*LINK, f"--out={tmp_path}/a.csv"]) == 130
+    assert " 1  unfinished" in capsys.readouterr().out
+    assert (tmp_path / "a.csv").read_text() == "old"
+
+
 def test_a_dask_cluster_gives_the_threads_results(tmp_path):
     distributed = pytest.importorskip("distributed")
     assert main([*LINK, f"--out={tmp_path}/threads.csv"]) == 0
@@ -74,6 +94,7 @@ def test_a_scheduler_that_does_not_answer_is_named(monkeypatch, capsys):
         ("--frame senol --passes 2", "--passes is not for"),
         ("--passes 0", "--passes must be at least 1"),
         ("--min-errors 0", "--min-errors must be at least 1"),
+        ("--doppler -5", "--doppler must be at least 0"),
         ("--seed -1", "--seed must be"),
         ("--profile TDL-A", "needs --delay-spread"),
         ("--out a --checkpoint ./a", "both name"),

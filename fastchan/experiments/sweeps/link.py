@@ -2,12 +2,14 @@
 
 import functools
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fastchan import _checks
 from fastchan.channel import FadingChannel, Profile, add_noise
 from fastchan.experiments.sweeps.scoring import ChannelScore
 from fastchan.experiments.sweeps.tally import Outcome
@@ -46,13 +48,19 @@ class Setup(NamedTuple):
         taken = _taken("channel", make, offers)
         if doppler is None and _has_default(make, "doppler"):
             taken.pop("doppler", None)
-        channel = make(**taken)
+        channel = _made("channel", make, taken)
         if doppler is not None and "doppler" not in taken and getattr(channel, "doppler", None) != doppler:
             raise ValueError("doppler was given, but channel has no free argument named doppler to take it")
         if not (callable(channel) and hasattr(channel, "reset")):
             raise TypeError(
                 f"channel made a {type(channel).__name__}, but a channel is called on samples, and has "
                 "reset(rng=) to draw anew"
+            )
+        if not math.isclose(
+            rate := getattr(channel, "sample_rate", self.frame.sample_rate), self.frame.sample_rate
+        ):
+            raise ValueError(
+                f"channel has a sample_rate of {rate:g}, but frame has {self.frame.sample_rate:g}"
             )
         return channel
 
@@ -69,10 +77,15 @@ class Link:
     def __init__(self, setup: Setup, snr_db: float, doppler: float | None) -> None:
         self._setup, self._noise_var, frame = setup, 10 ** (-snr_db / 10), setup.frame
         self._channel = channel = setup.new_channel(doppler)
-        antennas = np.shape(channel(np.zeros(1, setup.dtype)))[:-1]
+        try:
+            antennas = np.shape(channel(np.zeros(1, setup.dtype)))[:-1]
+        except ValueError as error:
+            raise ValueError(
+                f"channel must take the samples of one antenna, with no n_tx: {error}"
+            ) from error
         if len(antennas) > 1:
             raise ValueError(f"channel must be one link, with at most an n_rx axis, but has axes {antennas}")
-        offers = _view_of(channel, frame) | {
+        offers: dict[str, Any] = _view_of(channel, frame, self._noise_var) | {
             "frame": frame,
             "channel": channel,
             "doppler": getattr(channel, "doppler", doppler),
@@ -82,13 +95,24 @@ class Link:
             "dtype": setup.dtype,
         }
         taken = _taken("receiver", setup.receiver, offers)
-        self._receiver = receiver = setup.receiver(**taken)
+        self._receiver = receiver = _made("receiver", setup.receiver, taken)
         if not callable(receiver):
             raise TypeError(
                 f"receiver must make an object to call on samples, but made a {type(receiver).__name__}"
             )
-        stated: dict[str, Any] = offers | getattr(setup.receiver, "keywords", {})
+        fixed: dict[str, Any] = getattr(setup.receiver, "keywords", {})
+        stated, told = offers | fixed, {*taken, *fixed}
         offset = int(stated["timing_offset"])
+        if offset and not told & {"timing_offset", "channel"}:
+            _checks.warn(
+                f"the channel delays the signal by {offset} samples, but receiver has no argument named "
+                "timing_offset to be told so"
+            )
+        self._hint = (
+            "; it has no argument named n_rx, to combine the channel's antennas"
+            if antennas and "n_rx" not in told
+            else ""
+        )
         # The last symbol ends `offset` late, and the published KSP methods also wait for the last pad's echo.
         self._n_tail = offset + (int(stated["n_taps"]) - 1 if isinstance(frame, KspFrame) else 0)
         self._n_cells, starts = _layout(frame, setup.n_symbols, getattr(receiver, "group_size", 1))
@@ -107,13 +131,16 @@ class Link:
 
         if hasattr(receiver, "reset"):
             receiver.reset()
-        results = [receiver(samples), *([receiver.flush()] if hasattr(receiver, "flush") else [])]
+        results = [receiver(samples)]
+        # What a receiver estimates after it has turned or shifted the samples is not the channel's taps.
+        is_realigned = any(np.any(getattr(receiver, name, 0)) for name in ("carrier_offset", "clock_offset"))
+        results += [receiver.flush()] if hasattr(receiver, "flush") else []
         results = [result for result in results if result is not None]
         parts = [(result, part) for result in results if (part := _symbols(result)).size]
         symbols = np.concatenate([data[:0], *(part for _, part in parts)])
         if len(symbols) != len(data):
             raise ValueError(
-                f"the receiver returned {len(symbols)} symbols for the {len(data)} that were sent"
+                f"the receiver returned {len(symbols)} symbols for the {len(data)} that were sent{self._hint}"
             )
         decided = np.concatenate([self._decided(result, part) for result, part in parts])
         wrong = np.flatnonzero(decided != bits)
@@ -121,7 +148,7 @@ class Link:
         distortion = np.square((symbols - data).view(symbols.real.dtype)).mean(dtype=float)
         if not np.isfinite(distortion):
             raise ValueError(f"the receiver returned NaN, Inf or huge symbols in trial {number}")
-        energies = self._score(results, rng)
+        energies = (0.0, 0.0) if is_realigned else self._score(results, rng)
         return Outcome(len(data), len(wrong), int(symbol_errors), float(distortion), *energies)
 
     def _decided(self, result: Any, symbols: NDArray[Any]) -> NDArray[Any]:
@@ -157,12 +184,27 @@ def _taken(name: str, make: Callable[..., Any], offers: dict[str, Any]) -> dict[
     return taken
 
 
+def _made(name: str, make: Callable[..., Any], taken: dict[str, Any]) -> Any:
+    try:
+        return make(**taken)
+    except TypeError as error:
+        if (
+            "unexpected keyword" not in str(error)
+            or taken.keys() <= inspect.signature(make).parameters.keys()
+        ):
+            raise
+        raise TypeError(
+            f"{name} cannot be made: {error}; its ** argument gets all of {', '.join(taken)}, so name those "
+            "that it needs instead"
+        ) from error
+
+
 def _has_default(make: Callable[..., Any], name: str) -> bool:
     parameter = inspect.signature(make).parameters.get(name)
     return parameter is None or parameter.default is not parameter.empty
 
 
-def _view_of(channel: Any, frame: Frame) -> dict[str, Any]:
+def _view_of(channel: Any, frame: Frame, noise_var: float) -> dict[str, Any]:
     """The profile, taps and timing with which this kind of frame's receiver should see the channel."""
     profile, latency = getattr(channel, "profile", None), getattr(channel, "latency", 0)
     n_taps = getattr(channel, "n_taps", 1)
@@ -172,6 +214,11 @@ def _view_of(channel: Any, frame: Frame) -> dict[str, Any]:
     powers, offset = _tap_powers(channel, n_taps), 0
     if isinstance(frame, KspFrame) and n_taps > (room := min(frame.n_pad, frame.n_data) + 1):
         n_taps, offset = room, int(np.argmax(np.convolve(powers, np.ones(room), "valid")))
+        if (outside := 1 - powers[offset : offset + room].sum() / powers.sum()) > noise_var:
+            _checks.warn(
+                f"the frame's pads and blocks cover {room} of the channel's {len(powers)} taps: "
+                f"{outside:.2g} of the signal's power falls outside them, where the noise is {noise_var:.2g}"
+            )
     if profile is None or latency or offset:
         lags = np.flatnonzero(kept := powers[offset : offset + n_taps])
         profile = Profile(lags / frame.sample_rate, 10 * np.log10(kept[lags]))

@@ -126,6 +126,10 @@ class SweepResult:
             except ImportError:
                 raise ImportError("plot needs Matplotlib: pip install matplotlib") from None
             figure = Figure(figsize=(11, 3.8), dpi=110, layout="constrained")
+        if not hasattr(figure, "subplots") or len(figure.axes) not in (0, 3):
+            raise TypeError(
+                f"figure must be an empty Matplotlib Figure, or an earlier plot's, not {figure!r}"
+            )
         panels = figure.axes or figure.subplots(1, 3)
         points = [point for point in self if point.n_trials]
         by_doppler = len(points) > 1 and len({point.snr_db for point in points}) == 1

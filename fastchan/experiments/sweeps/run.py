@@ -3,7 +3,6 @@
 import inspect
 import math
 import os
-import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -19,6 +18,7 @@ from fastchan.channel.profile import Profile
 from fastchan.experiments.sweeps import checkpoint as stored
 from fastchan.experiments.sweeps.link import Frame, Setup, default_receiver
 from fastchan.experiments.sweeps.pool import Point, Runner, capacity
+from fastchan.experiments.sweeps.progress import ProgressLine
 from fastchan.experiments.sweeps.result import SweepResult, checked_confidence
 from fastchan.experiments.sweeps.tally import Limits, Tally
 from fastchan.io.output import check_output
@@ -104,7 +104,7 @@ def sweep(
     with ExitStack() as stack:
         pool = stack.enter_context(ThreadPoolExecutor(n_workers)) if executor is None else executor
         runner = stack.enter_context(closing(Runner(setup, limits, pool, n_workers)))
-        report = progress if callable(progress) else stack.enter_context(closing(_ProgressLine(progress)))
+        report = progress if callable(progress) else stack.enter_context(closing(ProgressLine(progress)))
         if path is not None:
             _check_replay(path, runner, [(p, tally) for p, tally in tallies.items() if tally.n_trials])
         due, is_saved = 0.0, True
@@ -203,28 +203,3 @@ def _check_replay(path: Path, runner: Runner, begun: list[tuple[Point, Tally]]) 
                 f"its channel or receiver behaved differently (at {point[0]:g} dB, the first trial's symbols "
                 f"had a squared error of {before:.4g}, and now have {outcome.distortion:.4g})",
             )
-
-
-class _ProgressLine:
-    """On standard error: one line that is rewritten on a terminal, and elsewhere a new one every 10 s."""
-
-    def __init__(self, is_wanted: bool | None) -> None:
-        self._is_terminal = sys.stderr is not None and sys.stderr.isatty()
-        self._start, self._width = time.monotonic(), 0
-        self._due = self._start if (self._is_terminal if is_wanted is None else is_wanted) else math.inf
-
-    def __call__(self, result: SweepResult) -> None:
-        if (now := time.monotonic()) < self._due:
-            return
-        self._due, points = now + (0.2 if self._is_terminal else 10), result.points
-        n_done = sum(bool(p.stopped_by) for p in points)
-        line = (
-            f"{result.share_done:.0%} in {now - self._start:.0f} s: {n_done} "
-            f"of {len(points)} points done, {sum(p.n_trials for p in points):,} trials"
-        )
-        print(line.ljust(self._width), end="\r" if self._is_terminal else "\n", file=sys.stderr, flush=True)
-        self._width = len(line) * self._is_terminal
-
-    def close(self) -> None:
-        if self._width:
-            print(" " * self._width, end="\r", file=sys.stderr, flush=True)

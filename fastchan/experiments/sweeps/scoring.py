@@ -30,7 +30,8 @@ class ChannelScore:
 
     def __call__(self, results: list[Any], rng: np.random.Generator) -> tuple[float, float]:
         """Zeros if the channel doesn't tell its taps, or the results have no estimate."""
-        if not hasattr(self._channel, "taps"):
+        may_have_one = any(hasattr(result, "fit") or hasattr(result, "channel") for result in results)
+        if not (may_have_one and hasattr(self._channel, "taps")):
             return 0.0, 0.0
         # One random instant from each of equal stretches, which leaves the means unbiased.
         total = len(self._starts) * self._length

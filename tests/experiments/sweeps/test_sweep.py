@@ -70,11 +70,27 @@ LINKS = {
 
 
 @pytest.mark.parametrize("name", LINKS)
+@pytest.mark.filterwarnings("ignore:the frame's pads")
 def test_the_simple_call_aligns_each_receiver_with_its_channel(name):
     *link, doppler = LINKS[name]
     (point,) = sweep(*link, snr_db=35, doppler=doppler, n_symbols=24, max_bits=4e4, workers=1)
     assert point.ber < 3e-3
     assert point.nmse_db < -28
+
+
+def test_a_receiver_that_cannot_see_the_whole_channel_is_warned_of():
+    options = {"snr_db": 20, "doppler": 0, "n_symbols": 4, "max_bits": 1}
+    with pytest.warns(fc.SetupWarning, match="pads and blocks cover .* of the channel's 41 taps"):
+        sweep(KSP, fc.Profile([0, 4e-6], [0, -3]), **options)
+    with pytest.warns(fc.SetupWarning, match="no argument named timing_offset"):
+        sweep(PLAIN, fc.Profile([0.5], [0]), lambda frame: lambda y: y[:256], **options)
+
+
+def test_a_tracking_receiver_has_error_rates_but_no_nmse():
+    link = fc.OfdmFrame.lte(6), fc.Profile.named("EVA"), partial(fc.BemReceiver, track=True)
+    (point,) = sweep(*link, snr_db=30, doppler=100, max_bits=1, workers=1)
+    assert point.ber < 0.02
+    assert math.isnan(point.nmse_db)
 
 
 def test_nmse_is_that_of_a_known_error_in_taps_or_in_a_response():
@@ -150,6 +166,8 @@ def test_progress_csv_and_plot(tmp_path, capsys):
     assert figure.axes[0].get_legend_handles_labels()[1] == ["one, 0 Hz", "two, 0 Hz"]
     assert list(figure.axes[0].containers[0][0].get_ydata()) == [result.points[0].ber]
     assert list(figure.axes[0].lines[-1].get_ydata()) == [result.points[1].ber_high]
+    with pytest.raises(TypeError, match="figure must be"):
+        result.plot(figure.axes[0])
 
 
 @pytest.mark.parametrize(
@@ -170,6 +188,18 @@ def test_progress_csv_and_plot(tmp_path, capsys):
             "makes one for each point",
         ),
         ({"channel": partial(fc.FadingChannel, FLAT, doppler=0.1)}, ValueError, "no free argument"),
+        ({"channel": partial(fc.FadingChannel, FLAT, sample_rate=2)}, ValueError, "but frame has 1"),
+        (
+            {"channel": partial(fc.FadingChannel, FLAT, n_tx=2)},
+            ValueError,
+            "channel must take .* one antenna",
+        ),
+        (
+            {"channel": partial(fc.FadingChannel, FLAT, n_rx=2), "receiver": lambda frame: frame.demodulate},
+            ValueError,
+            "no argument named n_rx",
+        ),
+        ({"receiver": lambda **offers: genie(**offers)}, TypeError, "argument gets all of"),
         ({"receiver": lambda gain: None}, TypeError, "'gain'; a sweep offers"),
         ({"receiver": lambda: lambda y: y[:5]}, ValueError, "returned 5 symbols for the 256"),
         ({"receiver": lambda: lambda y: y * np.nan}, ValueError, "NaN"),
