@@ -92,7 +92,10 @@ class FilterRLS:
 
     def adapt(self, d: complex, x: ArrayLike) -> None:
         """One step, for one desired value and `x` of shape (n,)."""
-        self._keep(self._adapted(d, _checks.numeric("x", x)[None], traces=False)[0])
+        if self._has_own_rule():
+            self.w = self.w + self.learning_rule(d - self.predict(x), _finite("x", x))
+        else:
+            self._keep(self._adapted(d, _checks.numeric("x", x)[None], traces=False)[0])
 
     def learning_rule(self, e: complex, x: ArrayLike) -> Array:
         """Update R, and return the change of `w` that the error `e` calls for, without making it."""
@@ -102,6 +105,8 @@ class FilterRLS:
 
     def run(self, d: ArrayLike, x: ArrayLike) -> tuple[Array, Array, Array]:
         """For `d` (N,) and `x` (N, n): the outputs, the errors and the weights (N, n) before each step."""
+        if self._has_own_rule():
+            return self._run_by_steps(_finite("d", d), _finite("x", x))
         rls, trace = self._adapted(d, _checks.numeric("x", x), traces=True)
         self._keep(rls)
         self.w_history = trace.weights
@@ -112,12 +117,34 @@ class FilterRLS:
     ) -> tuple[Array, Array, Array]:
         """`run` on the first share `ntrain` of the data, `epochs` times, and then on the rest."""
         d, x = _finite("d", d), _finite("x", x)
-        if len(d) != len(x):
-            raise ValueError(f"x must have a row for each of d's {len(d)} values, but has shape {x.shape}")
+        d = self._paired(d, x)
         cut = int(len(d) * ntrain)
         for _ in range(epochs):
             self.run(d[:cut], x[:cut])
         return self.run(d[cut:], x[cut:])
+
+    def _has_own_rule(self) -> bool:
+        """Whether `learning_rule` was overridden, which is how padasip's filters are varied."""
+        return getattr(self.learning_rule, "__func__", None) is not FilterRLS.learning_rule
+
+    def _run_by_steps(self, d: Array, x: Array) -> tuple[Array, Array, Array]:
+        d, history = self._paired(d, x), []
+        for desired, row in zip(d, x, strict=True):
+            history.append(np.array(self.w))
+            self.adapt(desired, row)
+        self.w_history = weights = np.reshape(history, (-1, self.n))
+        outputs = np.einsum("ij,ij->i", weights, x.reshape(-1, self.n))
+        return outputs, d - outputs, weights
+
+    def _paired(self, d: Array, x: Array) -> Array:
+        """`d` as a vector, with a value for each row of `x`."""
+        if d.ndim > 1 and d.size not in d.shape:
+            raise ValueError(f"d must be a vector, not of shape {d.shape}")
+        if x.shape != (d.size, self.n) and (x.size or d.size):
+            raise ValueError(
+                f"x must have a row of {self.n} for each of d's {d.size} values, not shape {x.shape}"
+            )
+        return d.reshape(-1)
 
     def _filter_for(self, *arrays: Array) -> Rls:
         """The filter, or a complex copy of it if one of the arrays calls for that."""
@@ -129,11 +156,7 @@ class FilterRLS:
         return copy
 
     def _adapted(self, d: ArrayLike, x: Array, traces: bool) -> tuple[Rls, Any]:
-        desired, weights = _checks.numeric("d", d).reshape(-1), np.asarray(self.w)
-        if x.shape != (len(desired), self.n) and (x.size or desired.size):
-            raise ValueError(
-                f"x must have a row of {self.n} for each of d's {len(desired)} values, not shape {x.shape}"
-            )
+        desired, weights = self._paired(_checks.numeric("d", d), x), np.asarray(self.w)
         if self._inverse is not None and not np.array_equal(*self._inverse):
             self.R = self._inverse[0]
         rls = self._filter_for(desired, x, weights)

@@ -123,3 +123,24 @@ def test_a_refused_call_changes_nothing():
         rls.R = -np.eye(4)
     assert [part.shape for part in rls.run([], [])] == [(0,), (0,), (0, 4)]
     assert_same(rls.run(d, x), theirs.run(d, x))
+
+
+def test_a_subclasses_learning_rule_is_used():
+    (d, x), found = problem(50), []
+    for kind in (FilterRLS, padasip.filters.FilterRLS):
+
+        class Timid(kind):
+            def learning_rule(self, e, x):
+                return 0.5 * super().learning_rule(e, x)
+
+        rls = Timid(4, mu=0.9, w="zeros")
+        rls.adapt(d[0], x[0])
+        found.append((*rls.run(d, x), rls.w))
+    for ours, theirs in zip(*found, strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-9)
+
+
+def test_a_matrix_is_not_taken_for_d():
+    d, x = problem()
+    with pytest.raises(ValueError, match="d must be a vector"):
+        FilterRLS(4).run(d.reshape(2, -1), x)

@@ -213,3 +213,13 @@ def test_bad_setups():
     shared = ofdm.PilotPattern(np.ones((1, 2, 14, 96), bool), np.ones((1, 2, 14 * 96), complex))
     with pytest.warns(fc.SetupWarning, match="same cell"):
         ChannelEstimator(make_grid(num_streams_per_tx=2, pilot_pattern=shared), make_tdl())
+
+
+def test_path_loss_that_was_not_stated_is_warned_of_once():
+    grid, model = make_grid(), make_tdl()
+    y = 1e-5 * send(grid, model, 0.01)[0]
+    ChannelEstimator(grid, model, signal_power=1e-10)(y, 1e-12)
+    estimator = ChannelEstimator(grid, model)
+    with pytest.warns(fc.SetupWarning, match=r"-(99|100|101) dB of the power"):
+        estimator(y, 1e-12)
+    estimator(y, 1e-12)

@@ -12,6 +12,7 @@ from fastchan.compat.sionna import correlations
 from fastchan.compat.sionna.tensors import check_cpu, to_array
 from fastchan.estimate.live.design import Tables, design
 from fastchan.estimate.live.grids import in_units
+from fastchan.estimate.live.statistics import plausible_levels
 from fastchan.kernels.slot import filter_slots, scratch_size
 
 Array = NDArray[Any]
@@ -44,6 +45,8 @@ class _WienerEstimator(BaseChannelEstimator):
 
     def _set_statistics(self, time_basis: Array, delay_basis: Array, power: float) -> None:
         self._bases, self._scale = (time_basis, delay_basis), _checks.levels(0, power)[1]
+        n_pilots = min(np.count_nonzero(stream.pilots) for stream in self._streams())
+        self._plausible = plausible_levels(delay_basis, 0.0, int(n_pilots))
 
     def _streams(self) -> list[_Stream]:
         """For the pilots as they are now: Sionna lets them be set at any time."""
@@ -83,7 +86,12 @@ class _WienerEstimator(BaseChannelEstimator):
         h_hat = np.empty((len(grids), len(streams), *grids.shape[1:]), grids.dtype)
         err_var = np.empty(h_hat.shape, self.np_dtype)
         out = h_hat[:, 0] if len(streams) == 1 else np.empty_like(grids)
+        seen = expected = 0.0
         for number, stream in enumerate(streams):
+            pilot_powers = stream.powers[stream.powers > 0]
+            expected += len(grids) * len(pilot_powers) + self._scale**2 * noise.sum() * np.sum(
+                1 / pilot_powers
+            )
             with np.errstate(divide="ignore"):
                 snrs_db = 10 * (np.log10(stream.powers.max() / self._scale**2) - np.log10(noise))
             levels = np.rint(np.clip(snrs_db, _LEAST_DB, _MOST_DB)).astype(int)
@@ -96,8 +104,16 @@ class _WienerEstimator(BaseChannelEstimator):
                 if not np.isfinite(energy):
                     _checks.complex_array("y", received)
                     raise ValueError(f"y is too large for {grids.dtype} at the channel's stated power")
+                seen += energy
             if len(streams) > 1:
                 h_hat[:, number] = out
+        if seen and not self._plausible[0] < seen / expected < self._plausible[1]:
+            self._plausible = (0.0, np.inf)  # once is enough
+            _checks.warn(
+                f"the pilots in y have {10 * np.log10(seen / expected):+.0f} dB of the power that no and the "
+                "channel's stated power imply, so err_var is wrong; use normalize_channel=True, or state the "
+                "power with path loss, as signal_power or in cov_mat_freq"
+            )
         shape = (*received.shape[:3], *self._pilot_pattern.mask.shape)
         return torch.from_numpy(h_hat.reshape(shape)), torch.from_numpy(err_var.reshape(shape))
 
