@@ -83,8 +83,8 @@ class PilotStage:
             self.filter = lmmse.SymbolFilter(self.prior, self.schedule, dtype)
             alone = max(errors[-1] for errors in self.filter.errors)
         self.error = alone
-        # One symbol suffices if its error is below the noise, or far below the interference to undo.
-        if alone > max(self.prior.noise_var, 0.1 * self.prior.leakage.sum(), 1e-9):
+        # One symbol suffices if its error costs little SNR, or is far below the interference to undo.
+        if alone > max(_bearable_error(frame, self.prior.noise_var), 0.1 * self.prior.leakage.sum(), 1e-9):
             prior = self.prior
             if usual != exact:
                 prior = Prior(frame, profile, doppler, noise_var, margin=usual, n_basis=n_basis)
@@ -131,6 +131,17 @@ class PilotStage:
         return BemFit(
             coefficients @ (self.mode_taps / scale).astype(self.dtype), self.basis, self.prior.first_tap
         )
+
+
+def _bearable_error(frame: OfdmFrame, noise_var: float) -> float:
+    """The largest error that is worth no wait for other symbols' pilots.
+
+    An error e takes the SNR from 1 / noise_var to (1 - e) / (noise_var + e). That may cost 3 dB, but only
+    0.4 dB in a frame with training symbols, which are sent to serve the others.
+    """
+    counts = frame.pilot_mask.sum(axis=1)
+    loss = 1.1 if counts.max() > 2 * counts.min() else 2.0
+    return (loss - 1) * noise_var / (1 + loss * noise_var)
 
 
 def _pilot_spacing(frame: OfdmFrame) -> float:

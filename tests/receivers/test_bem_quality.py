@@ -179,3 +179,19 @@ def test_many_passes_do_not_feed_on_their_own_doubt_in_flat_fading(doppler, snr_
     )
     two, eight = (link.ber(link.receive(n_passes=n, dtype="F")) for n in (2, 8))
     assert eight <= two + 1e-3
+
+
+COMB = fc.OfdmFrame(np.arange(64) % 16 == 0, np.arange(64) % 16 != 0, n_cp=16, sample_rate=20e6)
+
+
+@pytest.mark.parametrize(
+    ("frame", "profile", "snr_db"),
+    [
+        (fc.OfdmFrame.wifi(), fc.Profile.named("EPA"), 0),
+        (fc.OfdmFrame.wifi(), fc.Profile.named("TDL-A", delay_spread=20e-9), 8),
+        (COMB, flat(3, 20e6), -3),
+    ],
+)
+def test_few_pilots_are_pooled_over_symbols_at_low_snr(frame, profile, snr_db):
+    noise_var = 10 ** (-snr_db / 10)
+    assert fc.BemEstimator(frame, profile, doppler=0, noise_var=noise_var).nmse_db < -snr_db - 8
