@@ -1,4 +1,7 @@
-"""Argument checks. Each names the argument and the cause, and returns the value in its normal form."""
+"""Checks of arguments, and warnings of setups that cannot work well.
+
+A check names the argument and the cause. One that converts returns the value in its normal form.
+"""
 
 import math
 import numbers
@@ -24,6 +27,28 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "fastchan":
         level, frame = level + 1, frame.f_back
     warnings.warn(message, SetupWarning, stacklevel=level)
+
+
+def warn_if_prefix_is_short(n_cp: int, needed: int, outside: float, noise_var: float) -> None:
+    """That is, if the share of the signal's power that falls outside it is more than the noise."""
+    if outside > noise_var:
+        warn(
+            f"the prefix of {n_cp} samples is shorter than the channel, which needs n_cp={needed}: "
+            f"{outside:.2g} of the signal's power falls outside it, where the noise is {noise_var:.2g}"
+        )
+
+
+def warn_of_level(subject: str, ratio: float, scale: str) -> None:
+    """For input with `ratio` times the power that was stated. `subject` ends with its verb."""
+    warn(
+        f"{subject} {ratio:.3g} times the power that signal_power and noise_var imply "
+        f"({10 * np.log10(ratio):+.0f} dB); state both at the scale of {scale}"
+    )
+
+
+def is_poor(nmse: float, noise_var: float) -> bool:
+    """Whether an estimate deserves a warning: its error is large, and the noise doesn't explain that."""
+    return nmse > max(0.05, 3 * noise_var)
 
 
 def _scalar(value: Any) -> Any:
@@ -107,28 +132,19 @@ def levels(noise_var: Any, signal_power: Any) -> tuple[float, float]:
     return noise_var / signal_power, signal_power**-0.5
 
 
-def prefix(n_cp: int, needed: int, outside: float, noise_var: float) -> None:
-    """Warn if the share of the signal's power that falls outside the prefix is more than the noise."""
-    if outside > noise_var:
-        warn(
-            f"the prefix of {n_cp} samples is shorter than the channel, which needs n_cp={needed}: "
-            f"{outside:.2g} of the signal's power falls outside it, where the noise is {noise_var:.2g}"
-        )
+def too_large(name: str, dtype: DTypeLike) -> ValueError:
+    """The error for input that overflows at the scale that `levels` gave."""
+    return ValueError(f"{name} are too large for {dtype}; set signal_power to their scale")
 
 
-def is_poor(nmse: float, noise_var: float) -> bool:
-    """Whether an estimate deserves a warning: its error is large, and the noise doesn't explain that."""
-    return nmse > max(0.05, 3 * noise_var)
-
-
-def precision(dtype: DTypeLike) -> np.dtype[Any]:
+def precision(dtype: DTypeLike, choices: tuple[str, ...] = ("complex64", "complex128")) -> np.dtype[Any]:
     """The `dtype=` of an object."""
     try:
         result = np.dtype(dtype)
     except TypeError:
-        raise TypeError(f"dtype must be complex64 or complex128, not {dtype!r}") from None
-    if result not in (np.complex64, np.complex128):
-        raise ValueError(f"dtype must be complex64 or complex128, not {result}")
+        raise TypeError(f"dtype must be {' or '.join(choices)}, not {dtype!r}") from None
+    if result not in choices:
+        raise ValueError(f"dtype must be {' or '.join(choices)}, not {result}")
     return result
 
 
@@ -217,13 +233,13 @@ def complex_array(
 
 
 def real_array(
-    name: str, values: ArrayLike, dtype: DTypeLike = np.float64, *, min_ndim: int = 1
+    name: str, values: ArrayLike, dtype: DTypeLike = np.float64, *, min_ndim: int = 1, finite: bool = True
 ) -> NDArray[Any]:
     """A finite, C-contiguous, read-only real array, which may share memory with `values`."""
     array = numeric(name, values)
     if array.dtype.kind == "c":
         raise TypeError(f"{name} must be real, not {array.dtype}")
-    return _normalized(name, array, dtype, min_ndim, finite=True)
+    return _normalized(name, array, dtype, min_ndim, finite)
 
 
 def output(out: Any, shape: tuple[int, ...], dtype: DTypeLike, *inputs: NDArray[Any]) -> NDArray[Any]:

@@ -1,5 +1,7 @@
 """The call of an equalizer that is given the taps, around any kernel like `equalize_mmse`. Internal."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -63,9 +65,7 @@ class GivenTapsEqualizer(ABC):
 
         self._runner(work, plan.jobs, _workers.count(workers))
         if not (np.isfinite(symbols.view(error_var.dtype)).all() and np.isfinite(error_var).all()):
-            raise ValueError(
-                f"samples or taps are too large for {self._dtype}; set signal_power to their scale"
-            )
+            raise _checks.too_large("samples or taps", self._dtype)
         self._check_prefix(gains.reshape(-1, self._n_taps)[:, self._n_cp + 1 :])
         return EqualizerResult(symbols, error_var)
 
@@ -73,4 +73,6 @@ class GivenTapsEqualizer(ABC):
         if late.size:
             looks = self._scale * late[:: -(-len(late) // _N_LOOKS)].astype(np.complex128)
             powers = np.trim_zeros(np.mean(np.abs(looks) ** 2, axis=0), "b")
-            _checks.prefix(self._n_cp, self._n_cp + len(powers), powers.sum(), self._noise_var)
+            _checks.warn_if_prefix_is_short(
+                self._n_cp, self._n_cp + len(powers), powers.sum(), self._noise_var
+            )

@@ -95,9 +95,7 @@ class KspEqualizer:
         error_var, shapes = np.empty(symbols.shape, real), np.empty((0, 0), real)
         self._run(values, blocks, shapes, terms, noise, symbols, error_var, FRESH, _workers.count(workers))
         if not (np.isfinite(symbols).all() and np.isfinite(error_var).all()):
-            raise ValueError(
-                f"samples or taps are too large for {self._dtype}; set signal_power to their scale"
-            )
+            raise _checks.too_large("samples or taps", self._dtype)
         shape = (*batch, n_blocks * frame.n_data)
         return EqualizerResult(symbols.reshape(shape), error_var.reshape(shape))
 

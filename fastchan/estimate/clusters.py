@@ -1,5 +1,7 @@
 """The three estimators of Tang et al. (2007), from the subcarriers around clusters of pilots."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -87,11 +89,8 @@ class ClusterEstimator:
     ) -> None:
         _checks.instance("frame", frame, OfdmFrame)
         self._frame, self._profile, self._schedule = frame, profile, _checked_schedule(frame)
-        for name, value, choices in (
-            ("method", method, _METHODS),
-            ("first_guess", first_guess, ("ls", "zero")),
-        ):
-            _checks.choice(name, value, choices)
+        _checks.choice("method", method, _METHODS)
+        _checks.choice("first_guess", first_guess, ("ls", "zero"))
         self._method, self._dtype, n_fft = method, _checks.precision(dtype), frame.n_fft
         self._n_iterations = _checks.integer("n_iterations", n_iterations, at_least=1, at_most=100)
         powers = tap_powers(profile, frame.sample_rate, min(n_fft, MAX_TAPS), f"n_fft, or {MAX_TAPS}")
@@ -209,9 +208,9 @@ class ClusterEstimator:
     def insets(self) -> range:
         """The insets of (27), which observe at most n_fft subcarriers, and at least one for each unknown."""
         n_unknowns, deepest = self._model.p.shape[1], np.sort(self._depths)[::-1]
-        return (
-            range(self._least_inset, deepest[n_unknowns - 1] + 1) if n_unknowns <= len(deepest) else range(0)
-        )
+        if n_unknowns > len(deepest):
+            return range(0)
+        return range(self._least_inset, deepest[n_unknowns - 1] + 1)
 
     @property
     def bins(self) -> NDArray[np.int64]:
@@ -253,7 +252,7 @@ class ClusterEstimator:
 
         self._runner(work, plan.jobs, _workers.count(workers))
         if not np.isfinite(out).all():
-            raise ValueError(f"samples are too large for {self._dtype}; set signal_power to their scale")
+            raise _checks.too_large("samples", self._dtype)
         if len(delays) < self._n_taps:  # delays without a path
             out, found = np.zeros((*out.shape[:-1], self._n_taps), self._dtype), out
             out[..., delays] = found

@@ -158,11 +158,9 @@ class IciFreeEstimator:
         q, r = np.linalg.qr(np.vstack([regressors, sigma * np.eye(root.shape[1])]))
         spread = scipy.linalg.solve_triangular(r, root.T, trans="T").T
         seen = np.linalg.qr(self._polynomials[: n_symbols * self._length], mode="r")
-        error = np.sum(np.abs(sigma * seen @ spread.reshape(self.n_basis, -1)) ** 2) / (
-            n_symbols * self._length
-        )
+        total = np.sum(np.abs(sigma * seen @ spread.reshape(self.n_basis, -1)) ** 2)
         weights = (spread @ q[: len(regressors)].conj().T).astype(self._dtype, order="C")
-        return Design(weights, float(error) + self._model_error)
+        return Design(weights, float(total) / (n_symbols * self._length) + self._model_error)
 
     @property
     def group_size(self) -> int:

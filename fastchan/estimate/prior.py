@@ -153,7 +153,8 @@ class Prior:
         return np.maximum(np.fft.ifft(np.fft.fft(load) * np.fft.fft(self.leakage)).real[self.bins], 0)
 
     def warn_if_prefix_is_short(self) -> None:
-        _checks.prefix(int(self.frame.n_cp.min()), self._needed_prefix, self._outside, self._stated_noise)
+        n_cp = int(self.frame.n_cp.min())
+        _checks.warn_if_prefix_is_short(n_cp, self._needed_prefix, self._outside, self._stated_noise)
 
 
 def _shortest_cycle(rows: Floats) -> int:

@@ -74,7 +74,7 @@ class Rls(AdaptiveStream[_State]):
     ) -> None:
         n = self._n_weights = _checks.integer("n_weights", n_weights, at_least=1, at_most=MAX_WEIGHTS)
         regularization = _checks.number("regularization", regularization, at_least=0, at_most=1e280)
-        dtype = _checked_dtype(dtype)
+        dtype = _checks.precision(dtype, ("complex128", "complex64", "float64", "float32"))
         start = _State(
             np.eye(n, n + 1, dtype=dtype),
             np.append(np.full(n, regularization), np.zeros(n + 1)),
@@ -183,10 +183,11 @@ class Rls(AdaptiveStream[_State]):
         return rls_scratch(self._n_weights, self._dtype)
 
     def _array(self, name: str, values: ArrayLike, *, finite: bool) -> NDArray[Any]:
-        array = _checks.numeric(name, values)
-        if array.dtype.kind == "c" and self._dtype.kind != "c":
+        if self._dtype.kind == "c":
+            return _checks.complex_array(name, values, self._dtype, finite=finite)
+        if (array := _checks.numeric(name, values)).dtype.kind == "c":
             raise TypeError(f"{name} is {array.dtype}, but this filter is real; make it with a complex dtype")
-        return _checks._normalized(name, array, self._dtype, 1, finite)
+        return _checks.real_array(name, array, self._dtype, finite=finite)
 
     @_workers.exclusive
     def _adapt(
@@ -200,10 +201,8 @@ class Rls(AdaptiveStream[_State]):
     ) -> tuple[NDArray[Any], Any]:
         n, is_delay_line, n_threads = self._n_weights, name == "samples", _workers.count(workers)
         # NaN and Inf always reach the kernel's result, so they are looked for only if that fails.
-        inputs, targets = (
-            self._array(name, values, finite=False),
-            self._array("desired", desired, finite=False),
-        )
+        inputs = self._array(name, values, finite=False)
+        targets = self._array("desired", desired, finite=False)
         batch, n_steps = targets.shape[:-1], targets.shape[-1]
         expected = targets.shape if is_delay_line else (*targets.shape, n)
         if inputs.shape != expected and (inputs.size or targets.size):
@@ -246,17 +245,6 @@ class Rls(AdaptiveStream[_State]):
             state.weights[...] = course[:, -1]
         self._commit()
         return errors, weights
-
-
-def _checked_dtype(dtype: DTypeLike) -> np.dtype[Any]:
-    choices = "complex128, complex64, float64 or float32"
-    try:
-        result = np.dtype(dtype)
-    except TypeError:
-        raise TypeError(f"dtype must be {choices}, not {dtype!r}") from None
-    if result not in (np.complex128, np.complex64, np.float64, np.float32):
-        raise ValueError(f"dtype must be {choices}, not {result}")
-    return result
 
 
 def _bordered(upper: NDArray[Any], weights: NDArray[Any]) -> NDArray[Any]:

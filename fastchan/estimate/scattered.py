@@ -9,6 +9,8 @@ where c holds the mean coefficients, scaled to unit variance. The estimate is th
 of the z in the window, jointly over time and delay, so staggered pilots resolve what one symbol cannot.
 """
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -48,6 +50,8 @@ class _Layout(NamedTuple):
 
 
 class WindowFilter(SlidingFilter):
+    """A window of many symbols, whose sources are their condensed pilots."""
+
     def __init__(self, prior: Prior, max_future: int, dtype: np.dtype[Any]) -> None:
         self._prior, self._dtype = prior, dtype
         frame, pilot_mask = prior.frame, prior.frame.pilot_mask
@@ -148,10 +152,8 @@ class WindowFilter(SlidingFilter):
             distances[side[ranks[side] >= 0.9 * self.source_size][:2]] = 0
         order = np.argsort(distances, kind="stable")[:_MAX_SOURCES]
         if self._rotation is None:
-            order = order[
-                np.cumsum(ranks[order])
-                <= max(min(max(10 * self.source_size, 400), 1200), 2 * self.source_size)
-            ]
+            affordable = max(min(max(10 * self.source_size, 400), 1200), 2 * self.source_size)
+            order = order[np.cumsum(ranks[order]) <= affordable]
         offsets, layouts = offsets[np.sort(order)], layouts[np.sort(order)]
         return offsets, (offsets.tobytes(), self._prior.lags(row, offsets).tobytes(), layouts.tobytes())
 

@@ -26,7 +26,7 @@ def tap_powers(profile: Profile, sample_rate: float, limit: int, reason: str) ->
 def overhang(powers: NDArray[np.float64], n_cp: int, n_fft: int, noise_var: float) -> float:
     """The power of the interference from taps that outlast the prefix. Warns if they matter."""
     late = powers[n_cp + 1 :]
-    _checks.prefix(n_cp, len(powers) - 1, late.sum(), noise_var)
+    _checks.warn_if_prefix_is_short(n_cp, len(powers) - 1, late.sum(), noise_var)
     # Each late sample both misses its own symbol and brings in the previous one.
     return float(2 * late @ np.arange(1, len(late) + 1) / n_fft)
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fastchan import _checks, _workers
 from fastchan.kernels.viterbi import decode_viterbi, trellis, viterbi_scratch
-from fastchan.modem.constellation import Constellation
+from fastchan.modem.constellation import Constellation, as_constellation
 
 MAX_CONSTRAINT_LENGTH = 11
 #: Of the coded bits in a burst.
@@ -124,9 +124,7 @@ class BurstInterleaver:
     def __init__(self, n_blocks: int, n_data: int, constellation: str | Constellation) -> None:
         n_blocks = _checks.integer("n_blocks", n_blocks, at_least=1)
         n_data = _checks.integer("n_data", n_data, at_least=1)
-        if not isinstance(constellation, Constellation):
-            constellation = Constellation(constellation)
-        size = constellation.bits_per_symbol
+        size = as_constellation(constellation).bits_per_symbol
         n_bits = _checks.integer(
             "n_blocks x n_data x bits a symbol", n_blocks * n_data * size, at_most=MAX_BURST
         )

@@ -1,5 +1,6 @@
 """Bits to symbols and back."""
 
+import functools
 import re
 from typing import Any
 
@@ -114,6 +115,16 @@ class Constellation:
 
     def __repr__(self) -> str:
         return f"Constellation({self._name!r})"
+
+
+_named = functools.lru_cache(maxsize=16)(Constellation)
+
+
+def as_constellation(value: str | Constellation) -> Constellation:
+    """A `constellation=` argument. Names are remembered, since `equalize_grid` is given one at every call."""
+    if isinstance(value, Constellation):
+        return value
+    return _named(value) if isinstance(value, str) else Constellation(value)  # which refuses it
 
 
 def _points(n_bits: int) -> NDArray[np.complex128]:

@@ -12,7 +12,7 @@ from fastchan.estimate.grid import GridFit
 from fastchan.estimate.live.grids import shared_grids
 from fastchan.estimate.live.result import GridEstimate, compact_errors
 from fastchan.kernels.one_tap import combine_cells
-from fastchan.modem.constellation import Constellation
+from fastchan.modem.constellation import Constellation, as_constellation
 from fastchan.receivers.result import ReceiverResult
 
 Array = NDArray[Any]
@@ -20,8 +20,6 @@ Array = NDArray[Any]
 #: For each precision, the smallest variance whose inverse square root it can hold.
 _LEAST_NOISE = {"f": 1e-76, "d": 1e-307}
 _REAL: dict[str, np.dtype[Any]] = {"F": np.dtype(np.float32), "D": np.dtype(np.float64)}
-
-_named_constellation = functools.lru_cache(maxsize=16)(Constellation)
 
 
 def equalize_grid(
@@ -62,10 +60,7 @@ def equalize_grid(
     n_threads = _workers.count(workers)
     if not isinstance(fit, (GridEstimate, GridFit)):
         raise TypeError(f"fit must be a fastchan GridFit or GridEstimate, not {type(fit).__name__}")
-    if isinstance(constellation, str):
-        constellation = _named_constellation(constellation)
-    elif constellation is not None:
-        _checks.instance("constellation", constellation, Constellation)
+    constellation = None if constellation is None else as_constellation(constellation)
     # NaN and Inf always reach the kernel's result, so they are looked for only if that fails.
     grids = _checks.complex_array("received", received, min_ndim=2, finite=False)
     shape, dtype, real = grids.shape, grids.dtype, _REAL[grids.dtype.char]
@@ -129,11 +124,10 @@ def _errors(values: Any, shape: tuple[int, ...], real: np.dtype[Any]) -> Array:
     if _is_ready(values, real, shape[-2:]) and not values.flags.writeable:
         return values[None]
     array = _checks.numeric("fit.error_var", values)
-    if array.dtype.kind == "c":
-        raise TypeError(f"fit.error_var must be real, not {array.dtype}")
     if array.ndim > 2 and array.shape == shape and array.size and not any(array.strides[:-2]):
         array = array[(0,) * (array.ndim - 2)]
-    errors = shared_grids("fit.error_var", _checks._normalized("fit.error_var", array, real, 0, False), shape)
+    array = _checks.real_array("fit.error_var", array, real, min_ndim=0, finite=False)
+    errors = shared_grids("fit.error_var", array, shape)
     if len(errors) > 1 and (n_grids := math.prod(shape[:-2])) != len(errors):
         errors = _checks.read_only(errors.repeat(n_grids // len(errors), axis=0))
     return errors

@@ -14,7 +14,7 @@ from fastchan.estimate.grid import GridFit
 from fastchan.estimate.live.design import FAINT, design
 from fastchan.estimate.live.grids import in_units, refuse_pilots, shared_grids
 from fastchan.estimate.live.result import GridEstimate
-from fastchan.estimate.live.statistics import Statistics, checked_axis, plausible_levels, warn_of_level
+from fastchan.estimate.live.statistics import Statistics, checked_axis, plausible_levels
 from fastchan.kernels.slot import filter_slots_like, scratch_size
 
 MAX_CELLS = 2**22
@@ -157,7 +157,7 @@ class GridEstimator:
                 if (zeros := self._mask & (np.asarray(sent) == 0)).any():
                     raise ValueError(f"sent is zero at index {_checks.first_index(zeros)}, a pilot")
                 refuse_pilots(received, sent, self._mask, dtype)
-            warn_of_level(ratio)
+            _checks.warn_of_level("the pilots have", ratio, "received")
         estimate = GridEstimate(
             response if len(shape) == 3 else response.reshape(shape),
             noise_var=self._noise_var,

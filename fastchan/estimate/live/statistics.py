@@ -185,10 +185,3 @@ def plausible_levels(delay_basis: Array, pilot_error: float, n_pilots: int) -> t
     shares = np.array([1, pilot_error]) / (1 + pilot_error) / shapes
     low, high = scipy.special.gammaincinv(shapes, _UNLIKELY), scipy.special.gammainccinv(shapes, _UNLIKELY)
     return min(float(shares @ low), 0.1), max(float(shares @ high), 10.0)
-
-
-def warn_of_level(ratio: float) -> None:
-    _checks.warn(
-        f"the pilots have {ratio:.3g} times the power that signal_power and noise_var imply "
-        f"({10 * np.log10(ratio):+.0f} dB); state both at the scale of received"
-    )

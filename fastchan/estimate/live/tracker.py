@@ -14,7 +14,7 @@ from fastchan.channel.profile import Profile
 from fastchan.estimate.grid import GridFit
 from fastchan.estimate.live.grids import in_units, refuse_pilots, shared_grids
 from fastchan.estimate.live.result import GridEstimate
-from fastchan.estimate.live.statistics import Statistics, checked_axis, plausible_levels, warn_of_level
+from fastchan.estimate.live.statistics import Statistics, checked_axis, plausible_levels
 from fastchan.estimate.separable.bases import product
 from fastchan.kernels.kalman import kalman_scratch_size, track_symbols
 
@@ -268,7 +268,7 @@ class GridTracker(Stream):
             low, high = plausible_levels(self._basis, pilot_error, math.ceil(watch.n_pilots))
             ratio = watch.energy / (watch.n_pilots + watch.pilot_energy / self._noise)
             if ratio and not low < ratio < high:
-                warn_of_level(ratio)
+                _checks.warn_of_level("the pilots have", ratio, "received")
         return watch
 
 

@@ -105,12 +105,12 @@ def new_setup(
 def checked_energy(samples: NDArray[Any]) -> float:
     """The energy of rows of samples at their working scale, where their squares must stay in range."""
     if samples.flags.c_contiguous:
-        energy = float(np.vdot(samples, samples).real)
+        energy = _checks.energy(samples)
     else:
         floats = samples.view(samples.real.dtype)
         energy = float(np.einsum("ij,ij", floats, floats))
     if not energy < MAX_ENERGY[samples.dtype.char]:
-        raise ValueError(f"samples are too large for {samples.dtype}; set signal_power to their scale")
+        raise _checks.too_large("samples", samples.dtype)
     return energy
 
 
