@@ -54,10 +54,10 @@ def bem_basis(
     n_samples = _checks.integer("n_samples", n_samples, at_least=1, at_most=MAX_SAMPLES)
     n_basis = _checks.integer("n_basis", n_basis, at_least=1, at_most=min(n_samples, MAX_BASIS))
     times = (np.arange(n_samples) - (n_samples - 1) / 2) / n_samples
-    if kind in ("ce", "gce"):
-        period = (
-            1.0 if kind == "ce" else _checks.number("oversampling", oversampling, at_least=1, at_most=1e6)
-        )
+    if kind == "ce":
+        return _sinusoids(2 * np.pi * times, n_basis)
+    if kind == "gce":
+        period = _checks.number("oversampling", oversampling, at_least=1, at_most=1e6)
         return _sinusoids(2 * np.pi * times / period, n_basis)
     polynomials = _orthogonal_powers(np.ones(n_samples), -times, n_basis)
     if kind == "legendre":
@@ -138,12 +138,16 @@ def _factor_by_columns(
     factor = np.zeros((min(max_size, n_points), n_points), column(0).dtype)
     size = 0
     while size < len(factor) and left_out[pivot := int(np.argmax(left_out))] > tolerance:
-        factor[size] = (column(pivot) - factor[:size, pivot].conj() @ factor[:size]) / np.sqrt(
-            left_out[pivot]
-        )
+        unexplained = column(pivot) - factor[:size, pivot].conj() @ factor[:size]
+        factor[size] = unexplained / np.sqrt(left_out[pivot])
         left_out -= np.abs(factor[size]) ** 2
         size += 1
     return factor[:size].T
+
+
+def n_needed(powers: Floats, negligible: float) -> int:
+    """How many of these falling powers leave out no more than `negligible`; at least one. Internal."""
+    return 1 + int(np.sum(np.cumsum(powers[:0:-1]) > negligible))
 
 
 def fading_modes(
@@ -195,9 +199,8 @@ def banding_window(
     shift, lags = _checks.doppler(doppler, _rate(sample_rate)) / sample_rate, np.arange(n_fft)
     in_band = np.fft.ifft(np.minimum(lags, n_fft - lags) <= band).real
     cosines = bem_basis("ce", n_fft, n_terms)[:, ::2]
-    kept = cosines.T @ scipy.linalg.matmul_toeplitz(
-        in_band * scipy.special.j0(2 * np.pi * shift * lags), cosines
-    )
+    by_lag = in_band * scipy.special.j0(2 * np.pi * shift * lags)
+    kept = cosines.T @ scipy.linalg.matmul_toeplitz(by_lag, cosines)
     window = cosines @ np.linalg.eigh(kept - 1e-13 * np.diag(np.arange(len(kept))))[1][:, -1]
     return window * np.copysign(np.sqrt(n_fft), window.sum())
 

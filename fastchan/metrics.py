@@ -24,6 +24,5 @@ def holdout_score_db(
     scores about minus the SNR. NaN where those cells are silent.
     """
     heard = received[holdout_mask].astype(np.complex128)
-    return power_db(heard - response[holdout_mask].astype(np.complex128) * sent[holdout_mask]) - power_db(
-        heard
-    )
+    missed = heard - response[holdout_mask].astype(np.complex128) * sent[holdout_mask]
+    return power_db(missed) - power_db(heard)

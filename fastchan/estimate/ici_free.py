@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from fastchan import _checks, _workers
 from fastchan._buffers import Buffers
 from fastchan._reusable import FRESH, contiguous, counted, is_finite
-from fastchan.basis import MAX_BASIS, MAX_CYCLES, MAX_SAMPLES, bem_basis, fading_modes
+from fastchan.basis import MAX_BASIS, MAX_CYCLES, MAX_SAMPLES, bem_basis, fading_modes, n_needed
 from fastchan.channel.profile import Profile, resolve_doppler
 from fastchan.estimate.bem import BemFit
 from fastchan.estimate.legendre_size import MODEL_ERROR, LegendreSize
@@ -123,7 +123,7 @@ class IciFreeEstimator:
         local = bem_basis("legendre", n_fft, min(self.n_basis, n_fft))
         maps = local.T @ self._by_symbol(self._polynomials)[:, self._frame.n_cp :]
         powers = np.sum((maps @ self._prior_root) ** 2, axis=2).max(axis=0) / n_fft
-        count = max(np.count_nonzero(np.cumsum(powers[::-1]) > _NEGLIGIBLE), 1)
+        count = n_needed(powers, _NEGLIGIBLE)
         return local[:, :count].astype(parts, order="C"), maps[:, :count].astype(parts, order="C")
 
     def _warn_if_too_fast(self) -> None:

@@ -27,8 +27,13 @@ def interpolate_linearly(
             columns = by_frequency[usable[row, by_frequency]]
             gains = received[grid][row, columns].astype(np.complex128) / sent[grid][row, columns]
             line[:] = np.interp(frequencies, frequencies[columns], gains)
-        place = np.interp(times, times[rows], np.arange(len(rows)))
-        before = place.astype(int)
-        after, share = np.minimum(before + 1, len(rows) - 1), (place - before)[:, None]
-        response[grid] = lines[before] * (1 - share) + lines[after] * share
+        response[grid] = between_lines(times[rows], lines, times)
     return response
+
+
+def between_lines(times: NDArray[Any], lines: NDArray[Any], wanted: NDArray[Any]) -> NDArray[Any]:
+    """Straight lines in time through the rows of `lines`, at the `wanted` times, and held at the ends."""
+    place = np.interp(wanted, times, np.arange(len(times)))
+    before = place.astype(int)
+    after, share = np.minimum(before + 1, len(times) - 1), (place - before)[:, None]
+    return lines[before] * (1 - share) + lines[after] * share

@@ -76,9 +76,8 @@ def lmmse_weights(prior: Prior, row: int) -> tuple[NDArray[np.complex128], Float
     diagonal += max(prior.noise_var, _LEAST_NOISE * np.abs(pilots).max(initial=1) ** 2)
 
     # The covariance of the samples with coefficient (q, j).
-    cross = ((prior.time_basis * prior.time_powers)[:, :, None] * (sounded * powers)[:, None]).reshape(
-        n_fft, -1
-    )
+    in_time = prior.time_basis * prior.time_powers
+    cross = (in_time[:, :, None] * (sounded * powers)[:, None]).reshape(n_fft, -1)
     # The transpose is the conjugate, in the order that LAPACK factors without a copy.
     factor = scipy.linalg.cho_factor(covariance.T, overwrite_a=True, check_finite=False)
     solved = scipy.linalg.cho_solve(factor, cross.conj(), overwrite_b=True, check_finite=False)

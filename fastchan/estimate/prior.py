@@ -15,7 +15,7 @@ import scipy
 from numpy.typing import NDArray
 
 from fastchan import _checks
-from fastchan.basis import karhunen_loeve
+from fastchan.basis import karhunen_loeve, n_needed
 from fastchan.channel import filters
 from fastchan.channel.profile import Profile, delays_in_samples
 from fastchan.modem.ofdm import OfdmFrame
@@ -88,7 +88,7 @@ class Prior:
         lags = self.first_tap + self.advance + np.arange(paths.shape[1])
         responses = np.exp(-2j * np.pi * (np.outer(self.bins, lags) % n_fft) / n_fft) @ paths.T
         left, sizes, right = np.linalg.svd(responses * np.sqrt(load)[:, None], full_matrices=False)
-        count = _enough(sizes**2, max(_NEGLIGIBLE * self.noise_var, 1e-28) * load.sum())
+        count = n_needed(sizes**2, max(_NEGLIGIBLE * self.noise_var, 1e-28) * load.sum())
         self.delay_basis = left[:, :count] / np.sqrt(load)[:, None]
         self.delay_powers = sizes[:count] ** 2
         #: The share of the power in the modes that were left out.
@@ -103,7 +103,7 @@ class Prior:
         basis, values = karhunen_loeve(
             lambda j: self.correlation[abs(lags - j)], n_fft, max_size=2 * MAX_BASIS
         )
-        count = n_basis or min(_enough(values / n_fft, _NEGLIGIBLE * self.noise_var), MAX_BASIS)
+        count = n_basis or min(n_needed(values / n_fft, _NEGLIGIBLE * self.noise_var), MAX_BASIS)
         #: Each function has a mean square of 1, and starts positive.
         self.time_basis = (basis * np.where(basis[0] < 0, -1, 1))[:, :count] * np.sqrt(n_fft)
         self.time_powers = values[:count] / n_fft
@@ -160,11 +160,6 @@ class Prior:
 def _shortest_cycle(rows: Floats) -> int:
     lengths = (n for n in range(1, len(rows) + 1) if len(rows) % n == 0)
     return next(n for n in lengths if np.array_equal(rows[n:], rows[:-n]))
-
-
-def _enough(powers: Floats, negligible: float) -> int:
-    """How many of these falling powers leave out no more than `negligible`; at least one."""
-    return 1 + int(np.sum(np.cumsum(powers[:0:-1]) > negligible))
 
 
 def check_setup(frame: OfdmFrame, profile: Profile) -> None:

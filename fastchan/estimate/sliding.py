@@ -105,11 +105,8 @@ class SlidingFilter(ABC):
         low = min(max(start, origin + self.past), stop)
         high = max(min(stop, end - self.future), low)
         for m in (*range(start, low), *range(high, stop)):
-            yield (
-                m,
-                m + 1,
-                self.design(m % self.cycle, min(m - origin, self.past), min(end - 1 - m, self.future)),
-            )
+            before, after = min(m - origin, self.past), min(end - 1 - m, self.future)
+            yield m, m + 1, self.design(m % self.cycle, before, after)
         for m in range(low, min(high, low + self.cycle)):
             yield m, high, self.design(m % self.cycle, self.past, self.future)
 

@@ -41,9 +41,9 @@ def bem_bound_db(
     >>> round(bem_bound_db(IciFreeEstimator(frame, profile, doppler=0.08, noise_var=0.01)), 1)
     -27.3
     """
+    modes, noise_var = true_conditions(estimator, doppler, noise_var)
     if isinstance(estimator, IciFreeEstimator):
         basis = estimator._polynomials
-        modes, noise_var = true_conditions(estimator, len(basis), doppler, noise_var)
         root = np.kron(basis.T @ modes, np.diag(np.sqrt(estimator._powers)))
         seen = estimator._regressors(basis, estimator.group_size).reshape(-1, len(root)) @ root
         information = np.linalg.qr(
@@ -51,10 +51,6 @@ def bem_bound_db(
         )
         spread = scipy.linalg.solve_triangular(information, root.T, trans="T")
         return decibels(np.linalg.norm(spread) ** 2 / len(basis))
-    if not isinstance(estimator, ClusterEstimator):
-        raise TypeError(
-            f"estimator must be a ClusterEstimator or an IciFreeEstimator, not {type(estimator).__name__}"
-        )
     n_draws, rng = _checks.integer("n_draws", n_draws, at_least=1, at_most=MAX_DRAWS), _checks.generator(rng)
     model, n = estimator._model, len(estimator.bins)
     n_data = int(model.data_mask.sum())
@@ -64,7 +60,6 @@ def bem_bound_db(
         raise ValueError(
             f"the pilots determine {rank} of {model.p.shape[1]} unknowns, so no estimate is unbiased"
         )
-    modes, noise_var = true_conditions(estimator, len(model.window), doppler, noise_var)
     weight = np.kron(np.eye(2), model.gram)
     channels = model.draw(modes, n_draws, rng)
     bounds = [np.trace(np.linalg.solve(fisher_information(model, h, noise_var, n), weight)) for h in channels]

@@ -69,17 +69,17 @@ def _left_out(span: Floats, modes: Floats) -> float:
 
 
 def true_conditions(
-    estimator: ClusterEstimator | IciFreeEstimator,
-    n_samples: int,
-    doppler: float | None,
-    noise_var: float | None,
+    estimator: ClusterEstimator | IciFreeEstimator, doppler: float | None, noise_var: float | None
 ) -> tuple[Floats, float]:
-    """The fading's modes and the noise at unit signal power, each by default the estimator's own."""
-    doppler = estimator._doppler if doppler is None else doppler
-    noise_var = (
-        estimator._noise_var if noise_var is None else _checks.levels(noise_var, estimator._scale**-2)[0]
-    )
-    return fading_modes(n_samples, doppler, estimator._frame.sample_rate, estimator._profile), noise_var
+    """The fading's modes over one fit, and the noise at unit signal power; by default the estimator's own."""
+    if not isinstance(estimator, ClusterEstimator | IciFreeEstimator):
+        raise TypeError(
+            f"estimator must be a ClusterEstimator or an IciFreeEstimator, not {type(estimator).__name__}"
+        )
+    frame, doppler = estimator._frame, estimator._doppler if doppler is None else doppler
+    n_samples = frame.n_fft if isinstance(estimator, ClusterEstimator) else len(estimator._polynomials)
+    noise = estimator._noise_var if noise_var is None else _checks.levels(noise_var, estimator._scale**-2)[0]
+    return fading_modes(n_samples, doppler, frame.sample_rate, estimator._profile), noise
 
 
 def bem_error(
@@ -106,17 +106,11 @@ def bem_error(
     >>> round(error.windowed_db, 1), round(error.nmse_db, 1)
     (-30.4, -19.5)
     """
+    modes, noise_var = true_conditions(estimator, doppler, noise_var)
     if isinstance(estimator, IciFreeEstimator):
-        return _ici_free_error(
-            estimator, *true_conditions(estimator, len(estimator._polynomials), doppler, noise_var)
-        )
-    if not isinstance(estimator, ClusterEstimator):
-        raise TypeError(
-            f"estimator must be a ClusterEstimator or an IciFreeEstimator, not {type(estimator).__name__}"
-        )
+        return _ici_free_error(estimator, modes, noise_var)
     n_draws, rng = _checks.integer("n_draws", n_draws, at_least=1, at_most=MAX_DRAWS), _checks.generator(rng)
     model, n_fft = estimator._model, estimator._frame.n_fft
-    modes, noise_var = true_conditions(estimator, n_fft, doppler, noise_var)
     # The estimate is a linear function of white sources: of each tap's modes (`response`), and of others.
     if estimator._method == "blue":
         channels, counts = model.draw(modes, n_draws, rng), [len(estimator.bins)]
@@ -128,9 +122,8 @@ def bem_error(
         for mode in modes.T:
             from_data = np.fft.ifft(weights * mode, norm="ortho")[:, model.data_mask]
             others = others + from_data @ from_data.conj().T
-        response = weights @ (modes[:, :, None] * (model.delayed * np.sqrt(model.powers))[:, None]).reshape(
-            n_fft, -1
-        )
+        carried = modes[:, :, None] * (model.delayed * np.sqrt(model.powers))[:, None]
+        response = weights @ carried.reshape(n_fft, -1)
 
     def covariance(fit: Floats) -> NDArray[Any]:
         error = response - np.kron(fit, np.diag(np.sqrt(model.powers)))
@@ -167,7 +160,7 @@ def mse_by_inset_db(
     """
     _checks.instance("estimator", estimator, ClusterEstimator)
     n_draws, rng = _checks.integer("n_draws", n_draws, at_least=1, at_most=MAX_DRAWS), _checks.generator(rng)
-    modes, noise_var = true_conditions(estimator, estimator._frame.n_fft, None, None)
+    modes, noise_var = true_conditions(estimator, None, None)
     model, insets = estimator._model, estimator._usable(estimator._method, "best")
     counts = [estimator._count(inset) for inset in insets]
     errors = model.mse(estimator._method, modes, noise_var, counts, model.draw(modes, n_draws, rng))

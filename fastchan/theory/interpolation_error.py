@@ -57,17 +57,13 @@ def interpolation_mse(
             f"estimator must be a PolynomialInterpolator or a WimaxEstimator, not {type(estimator).__name__}"
         )
     _checks.instance("profile", profile, Profile)
-    noise_var, doppler = (
-        _checks.number("noise_var", noise_var, at_least=0),
-        _checks.number("doppler", doppler, at_least=0),
-    )
+    noise_var = _checks.number("noise_var", noise_var, at_least=0)
+    doppler = _checks.number("doppler", doppler, at_least=0)
     search = estimator._search
     if len(search.sizes) > 1:
         raise ValueError("estimator must have a fixed n_points; an adaptive one has no closed form")
-    power, (noise_gain, model_gain, time_gain) = (
-        2 * search.sizes[0],
-        (float(part[0]) for part in estimator._gains),
-    )
+    power = 2 * search.sizes[0]
+    noise_gain, model_gain, time_gain = (float(part[0]) for part in estimator._gains)
     angles = 2 * np.pi * search.spacing * profile.delays
     with np.errstate(over="ignore", divide="ignore", under="ignore"):
         derivatives = [

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastchan import _checks
+from fastchan.estimate.comb.delay_tracker import checked_step
 
 
 def subspace_bound_db(n_pilots: int, rank: int, n_symbols: int | None = None) -> float:
@@ -22,11 +23,9 @@ def subspace_bound_db(n_pilots: int, rank: int, n_symbols: int | None = None) ->
     """
     n_pilots = _checks.integer("n_pilots", n_pilots, at_least=1)
     rank = _checks.integer("rank", rank, at_least=1, at_most=n_pilots)
-    learning = (
-        0.0
-        if n_symbols is None
-        else (n_pilots - rank) / _checks.integer("n_symbols", n_symbols, at_least=rank)
-    )
+    learning = 0.0
+    if n_symbols is not None:
+        learning = (n_pilots - rank) / _checks.integer("n_symbols", n_symbols, at_least=rank)
     return 10 * math.log10(n_pilots / (rank * (1 + learning)))
 
 
@@ -43,8 +42,7 @@ def amplitude_tracking_gain_db(
     -7.5
     """
     share = 10 ** (-subspace_bound_db(n_pilots, rank) / 10)
-    if not 0 < (step := _checks.number("step", step)) < 2:
-        raise ValueError(f"step must be in (0, 2), not {step:g}")
+    step = checked_step(step)
     doppler = _checks.number("doppler", doppler, at_least=0, at_most=0.5)
     noise_var = _checks.number("noise_var", noise_var, positive=True)
     turns = np.exp(-2j * np.pi * doppler * np.cos((np.arange(4096) + 0.5) * np.pi / 4096))

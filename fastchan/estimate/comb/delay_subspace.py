@@ -202,9 +202,8 @@ class DelaySubspace:
         product = (later * earlier.conj()).real.mean(axes).sum(axis=-1)
         power = (abs(later) ** 2 + abs(earlier) ** 2).mean(axes).sum(axis=-1) / 2 - self._rank * self._noise
         angles = np.linspace(_BESSEL_TURN, 0, 2048)
-        return np.asarray(np.interp(product / np.maximum(power, 1e-30), scipy.special.j0(angles), angles)) / (
-            4 * np.pi
-        )
+        angle = np.interp(product / np.maximum(power, 1e-30), scipy.special.j0(angles), angles)
+        return np.asarray(angle) / (4 * np.pi)
 
     def paths(self, pilot_frequencies: ArrayLike, *, min_delay: float | None = None) -> DelayPaths:
         """The paths that span the subspace, by ESPRIT (Roy and Kailath, 1989).

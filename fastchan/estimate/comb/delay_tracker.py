@@ -16,6 +16,12 @@ from fastchan.estimate.subspace import MAX_BASIS, MAX_RANK
 from fastchan.kernels.delay_tracker import MODES, Settings, Trackers, track_delays, tracker_scratch
 
 
+def checked_step(value: float) -> float:
+    if not 0 < (step := _checks.number("step", value)) < 2:
+        raise ValueError(f"step must be in (0, 2), not {step:g}")
+    return step
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DelayTrack(ReusableResult):
     """The result of `DelayTracker`. One from its `new_result` is overwritten by each call with `out=`."""
@@ -78,10 +84,8 @@ class DelayTracker(AdaptiveStream[Trackers]):
         if max_rank is None:
             max_rank = max(min(8, (n + 1) // 2), fixed)
         max_rank = _checks.integer("max_rank", max_rank, at_least=max(fixed, 1), at_most=most)
-        if not 0 < (step := _checks.number("step", step)) < 2:
-            raise ValueError(f"step must be in (0, 2), not {step:g}")
         threshold = _checks.number("threshold", threshold, at_least=0)
-        self._options = threshold, step, fixed, _checks.flag("guarded", guarded)
+        self._options = threshold, checked_step(step), fixed, _checks.flag("guarded", guarded)
         self._antennas, dtype = antenna_axes(n_rx, n_tx), _checks.precision(dtype)
         n_links = math.prod(self._antennas)
         _checks.integer("n_rx x n_tx x max_rank", n_links * max_rank, at_most=MAX_BASIS)

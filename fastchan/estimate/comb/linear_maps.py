@@ -54,11 +54,9 @@ class WienerInterpolator:
             raise ValueError(f"noise_var must be a number or have shape ({n_pilots},), not {noise.shape}")
         _checks.number("noise_var", noise.min(), at_least=0)
         noise = np.maximum(np.broadcast_to(noise, n_pilots)[comb.order], _LEAST_NOISE)
-        size = (
-            n_pilots
-            if n_points is None
-            else _checks.integer("n_points", n_points, at_least=1, at_most=n_pilots)
-        )
+        size = n_pilots
+        if n_points is not None:
+            size = _checks.integer("n_points", n_points, at_least=1, at_most=n_pilots)
         is_dense = size == n_pilots
         entries = size * (size * (1 if is_dense else n_outputs) + n_outputs)
         if entries > MAX_ENTRIES or (isinstance(delays, Profile) and entries * len(delays.delays) > MAX_WORK):
@@ -100,7 +98,7 @@ class WienerInterpolator:
 
     def __call__(self, gains: ArrayLike) -> NDArray[Any]:
         """The response (..., n_frequencies) for `gains` (..., n_pilots), which are received / sent."""
-        values = self._comb.take(gains, self._dtype)
+        values = self._comb.sorted(self._comb.checked(gains, self._dtype))
         return self._map(values, self._shift) if isinstance(self._map, Band) else values @ self._map
 
 

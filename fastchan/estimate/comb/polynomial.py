@@ -59,11 +59,8 @@ def polynomial_band(
     pilots: Array, outputs: Array, sizes: Sequence[int], unit: float, dtype: np.dtype[Any]
 ) -> tuple[Band, ErrorGains]:
     """Lagrange stencils, and their gains over the outputs within a spacing of a pilot, but not on it."""
-    nodes, places, gap = (
-        (pilots - pilots[0]) / unit,
-        (outputs - pilots[0]) / unit,
-        usual_spacing(pilots) / unit,
-    )
+    nodes, places = (pilots - pilots[0]) / unit, (outputs - pilots[0]) / unit
+    gap = usual_spacing(pilots) / unit
     distances = abs(places - nodes[nearest(nodes, places, 1)]) / gap
     is_near = (distances > 1e-6) & (distances <= 1)
     shares, places = is_near / max(is_near.sum(), 1), np.clip(places, -gap, nodes[-1] + gap)
@@ -151,12 +148,11 @@ class PolynomialInterpolator(Stream):
     def new_result(self, capacity: int, batch: int | tuple[int, ...] = ()) -> PolynomialFit:
         """A result for `out=`, for calls on up to `capacity` symbols with these batch axes."""
         shape, buffers = largest_shape(capacity, batch, (), len(self._comb.pilots)), Buffers()
-        largest_shape(capacity, batch, (), len(self._comb.outputs))
+        largest_shape(capacity, batch, (), len(self._comb.outputs))  # the response must fit too
         silence = _checks.read_only(np.zeros(shape, self._dtype))
         self._fit(silence, None, 0, 1, buffers)  # which takes all the memory that a call can need
-        return self._fit(silence[..., :0, :], None, 0, 1, FRESH)[0]._make_reusable(
-            shape, self._dtype, buffers
-        )
+        empty, _ = self._fit(silence[..., :0, :], None, 0, 1, FRESH)
+        return empty._make_reusable(shape, self._dtype, buffers)
 
     @_workers.exclusive
     def flush(self, *, out: PolynomialFit | None = None) -> PolynomialFit:

@@ -27,7 +27,7 @@ class Stencil(NamedTuple):
 
 
 class Comb:
-    """Checked frequencies of pilots and of outputs. `pilots` is sorted, and `take` sorts gains to match."""
+    """Checked frequencies of pilots and of outputs. `pilots` is sorted, and `sorted` puts gains in step."""
 
     def __init__(self, pilot_frequencies: ArrayLike, frequencies: ArrayLike) -> None:
         given = checked_frequencies("pilot_frequencies", pilot_frequencies)
@@ -44,9 +44,6 @@ class Comb:
         #: From the lowest to the highest of all the frequencies.
         self.span = float(np.ptp(np.append(self.pilots, self.outputs)))
         self._is_sorted = bool((given == self.pilots).all())
-
-    def take(self, gains: ArrayLike, dtype: DTypeLike) -> Array:
-        return self.sorted(self.checked(gains, dtype))
 
     def checked(self, gains: ArrayLike, dtype: DTypeLike) -> Array:
         values = _checks.complex_array("gains", gains, dtype, gain=HEADROOM)
@@ -157,17 +154,15 @@ class Band:
         rows = values.reshape(-1, n_pilots)
         steps, picks = table.reshape(2, -1)
         out = buffers.take("interpolated", (len(rows), self._n_outputs), values.dtype)
+        memory = buffers if n_threads == 1 else FRESH
 
         def work(start: int, stop: int) -> None:
             part = slice(start, stop)
-            scratch = (buffers if n_threads == 1 else FRESH).take(
-                "scratch", self._scratch_shape, values.dtype
-            )
+            scratch = memory.take("scratch", self._scratch_shape, values.dtype)
             interpolate_band(
                 rows[part], steps[part], picks[part], self._blocks, self._weights, scratch, out[part]
             )
 
         _workers.share(work, len(rows), n_threads)
-        return (out if self._ranks is None else picked(buffers, "reordered", out, self._ranks)).reshape(
-            *batch, self._n_outputs
-        )
+        ordered = out if self._ranks is None else picked(buffers, "reordered", out, self._ranks)
+        return ordered.reshape(*batch, self._n_outputs)

@@ -15,6 +15,7 @@ from fastchan.estimate.comb.linear_maps import MAX_ENTRIES, WienerInterpolator
 from fastchan.estimate.comb.polynomial import polynomial_band
 from fastchan.estimate.comb.stencil import Array, nearest, usual_spacing
 from fastchan.estimate.comb.window_shift import ShiftSearch, run_starts
+from fastchan.estimate.linear import between_lines
 
 _DOUBLE = np.dtype(np.complex128)
 #: The differences of pilots that one search rests on. Symbols are pooled until there are as many.
@@ -54,17 +55,15 @@ class _Gains:
         self.mask, self._ranks = usable[cells], np.argsort(by_frequency)
         self.times, self.frequencies = self._all_times[rows], _unit_axis(frequencies)[by_frequency]
         heard, received_scale = _unit_scale(np.where(self.mask, received[cells], 0).astype(_DOUBLE))
-        self.values, self._exponent = (
-            heard / np.where(self.mask, known[cells], 1),
-            received_scale - sent_scale,
-        )
+        self.values = heard / np.where(self.mask, known[cells], 1)
+        self._exponent = received_scale - sent_scale
 
     def comb(self, rows: Array, bins: Array) -> _Comb:
         return _Comb(self.times[rows], self.frequencies[bins], self.values[np.ix_(rows, bins)])
 
     def finish(self, times: Array, lines: Array) -> Array:
         """The response on the grid as it was given, from its lines at some sorted times."""
-        response = np.ascontiguousarray(_between(times, lines[:, self._ranks], self._all_times))
+        response = np.ascontiguousarray(between_lines(times, lines[:, self._ranks], self._all_times))
         with np.errstate(over="raise", under="ignore"):
             try:
                 return np.ldexp(response.view(np.float64), self._exponent).view(_DOUBLE).astype(self._dtype)
@@ -83,14 +82,6 @@ def _unit_scale(values: Array) -> tuple[Array, int]:
     parts = np.ascontiguousarray(values).view(np.float64)
     exponent = int(np.frexp(abs(parts).max())[1])
     return np.ldexp(parts, -exponent).view(_DOUBLE), exponent
-
-
-def _between(times: Array, lines: Array, wanted: Array) -> Array:
-    """Straight lines in time, held at the ends."""
-    place = np.interp(wanted, times, np.arange(len(times)))
-    before = place.astype(int)
-    after, share = np.minimum(before + 1, len(times) - 1), (place - before)[:, None]
-    return lines[before] * (1 - share) + lines[after] * share
 
 
 def _patterns(mask: Array) -> list[tuple[Array, Array]]:
@@ -115,7 +106,9 @@ def polynomial_response(
     columns = np.flatnonzero(4 * counts > counts.max())
     values = np.empty((len(grid.times), len(columns)), _DOUBLE)
     for alike, rows in _patterns(grid.mask[:, columns].T):
-        values[:, alike] = _between(grid.times[rows], grid.values[np.ix_(rows, columns[alike])], grid.times)
+        values[:, alike] = between_lines(
+            grid.times[rows], grid.values[np.ix_(rows, columns[alike])], grid.times
+        )
     filled, patterns = _Comb(grid.times, grid.frequencies[columns], values), _patterns(grid.mask)
     finest = grid.comb(*max(patterns, key=lambda pattern: len(pattern[1])))
     is_preamble = len(filled.sizes) < len(finest.sizes) and len(columns) >= max(4, len(finest.pilots) / 4)

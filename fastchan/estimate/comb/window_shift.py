@@ -103,10 +103,8 @@ class ShiftSearch:
     ) -> tuple[Array, Array]:
         """The best shift and its cost, (n_links, n_rows, n_sizes). See `search_shifts`."""
         latest = np.full((len(sums), len(self.sizes)), -1, np.int64) if latest is None else latest
-        indices, costs = (
-            buffers.take("indices", sums.shape[:-1], np.int64),
-            buffers.take("costs", sums.shape[:-1], float),
-        )
+        indices = buffers.take("indices", sums.shape[:-1], np.int64)
+        costs = buffers.take("costs", sums.shape[:-1], float)
         scratch = buffers.take("scratch", self._scratch_shape, sums.dtype)
         search_shifts(sums, self._table, reach, latest, scratch, indices, costs)
         return picked(buffers, "best shifts", self.shifts, indices), costs

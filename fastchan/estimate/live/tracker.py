@@ -173,10 +173,8 @@ class GridTracker(Stream):
             raise ValueError(f"received has {shape[-1]} subcarriers, but frequencies has {n_subcarriers}")
         known = _checks.complex_array("sent", sent, dtype, min_ndim=0, finite=False)
         buffers = GridEstimate._memory(out, shape, dtype, grids, known)
-        known, given_mask = (
-            shared_grids("sent", known, shape, buffers),
-            _checks.numeric("pilot_mask", pilot_mask),
-        )
+        known = shared_grids("sent", known, shape, buffers)
+        given_mask = _checks.numeric("pilot_mask", pilot_mask)
         if given_mask.dtype != bool or not given_mask.flags.c_contiguous:
             given_mask = _checks.mask("pilot_mask", given_mask)
         mask = shared_grids("pilot_mask", _checks.read_only(given_mask), shape, buffers)

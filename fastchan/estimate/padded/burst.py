@@ -262,10 +262,8 @@ class BurstEstimator:
         buffers: Buffers,
     ) -> NDArray[Any]:
         """Set `noise` from the pads' residual, and return the part of it that the fit has absorbed."""
-        measure, absorbed = (
-            buffers.take("measure", noise.shape, bursts.dtype),
-            self._each("absorbed", bursts, buffers),
-        )
+        measure = buffers.take("measure", noise.shape, bursts.dtype)
+        absorbed = self._each("absorbed", bursts, buffers)
         self._sums(bursts, blocks, coefficients, noise, buffers)[..., -1].sum(axis=1, out=measure)
         n_rows = np.maximum(measure.imag, 1e-20, out=self._each("sizes", bursts, buffers))
         np.minimum(np.divide(coefficients[0].size, n_rows, out=absorbed), 0.5, out=absorbed)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastchan import _checks
-from fastchan.basis import MAX_BASIS, MAX_CYCLES, MAX_SAMPLES, bem_basis, fading_modes
+from fastchan.basis import MAX_BASIS, MAX_CYCLES, MAX_SAMPLES, bem_basis, fading_modes, n_needed
 from fastchan.estimate.padded.setup import Setup
 
 #: Of n_basis x n_taps.
@@ -52,7 +52,7 @@ def new_expansion(setup: Setup, kind: str, n_basis: int | None, period: float | 
     modes = fading_modes(n_samples, setup.doppler, 1.0, None)
     variances = np.mean(modes**2, axis=0)
     if n_basis is None:
-        n_basis = 1 + int(np.sum(np.cumsum(variances[:0:-1]) > _tolerance(setup)))
+        n_basis = n_needed(variances, _tolerance(setup))
     basis = modes[:, :n_basis] / np.sqrt(variances[:n_basis])
     _check_size(setup, basis.shape[1])
     return Expansion(basis * np.where(basis[0] < 0, -1, 1), variances[:n_basis], None)
@@ -91,5 +91,5 @@ def by_block(setup: Setup, expansion: Expansion) -> tuple[NDArray[Any], NDArray[
     shapes = bem_basis("legendre", size, most)
     projection = shapes.T @ blocks
     powers = np.mean(projection**2, axis=0) @ np.minimum(expansion.variances, 1) / size
-    n_terms = 1 + int(np.sum(np.cumsum(powers[:0:-1]) > _tolerance(setup)))
+    n_terms = n_needed(powers, _tolerance(setup))
     return shapes[:, :n_terms], projection[:, :n_terms]
