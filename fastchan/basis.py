@@ -1,18 +1,18 @@
 """Bases for a tap's motion over a block of samples, and the window that narrows its spectrum."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike, NDArray
 
 from fastchan import _checks
+from fastchan._types import Floats
 from fastchan.channel.profile import Profile, resolve_doppler
 
 __all__ = ["banding_window", "bem_basis"]
 
-Floats: TypeAlias = NDArray[np.float64]
 
 KINDS = ("ce", "gce", "legendre", "dkl", "dps")
 MAX_SAMPLES = 2**18

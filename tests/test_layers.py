@@ -9,7 +9,7 @@ import fastchan
 
 ROOT = Path(fastchan.__file__).parent
 LAYERS = [
-    {"_buffers", "_checks", "_reusable", "_workers"},
+    {"_buffers", "_checks", "_reusable", "_types", "_workers"},
     {"kernels", "reference"},
     {"channel", "modem", "basis", "linalg", "metrics"},
     {"estimate", "equalize", "theory"},

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from fastchan import _checks
+from fastchan._types import Floats
 from fastchan.channel.antennas import Antennas
 from fastchan.channel.engine import Engine
 from fastchan.channel.filters import PathFilters
 from fastchan.channel.rays import MAX_SINUSOIDS, MAX_TOTAL, Rays, to_phase
-from fastchan.channel.spectra import Floats
 from fastchan.channel.stream import Channel
 
 MAX_TAPS = 1024

@@ -9,10 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastchan import _checks
-from fastchan.channel.spectra import Floats
+from fastchan._types import Floats, Integers
 from fastchan.kernels.multipath import BANK_ROWS, MAX_BANK_LENGTH, MAX_SPAN
-
-Integers = NDArray[np.int64]
 
 # A gap of more samples than this between paths is cheaper to skip, with a new segment, than to copy.
 _WIDEST_GAP = 128

@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fastchan import _checks
+from fastchan._types import Floats
 from fastchan.channel import spectra, standards
-from fastchan.channel.spectra import Floats, Spectrum, SpectrumLike
+from fastchan.channel.spectra import Spectrum, SpectrumLike
 
 #: The longest delay in samples: 2 ms at 500 MS/s. A longer one is taken for a mistake in the unit.
 MAX_DELAY = 2**20

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastchan import _checks, _workers
-from fastchan.channel.spectra import Floats
+from fastchan._types import Floats
 from fastchan.kernels import sinusoids
 
 MAX_SINUSOIDS = 4096  # of one gain

@@ -10,8 +10,8 @@ import scipy
 from numpy.typing import ArrayLike, NDArray
 
 from fastchan import _checks
+from fastchan._types import Floats
 
-Floats: TypeAlias = NDArray[np.float64]
 SpectrumLike: TypeAlias = str | Callable[[Floats], ArrayLike]
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from fastchan.basis import Floats
+from fastchan._types import Floats
 from fastchan.kernels.interference import data_covariance, interference_scratch, interference_tables
 from fastchan.kernels.lanes import new_scratch
 from fastchan.kernels.mean_interference import mean_covariance_arguments, mean_data_covariance

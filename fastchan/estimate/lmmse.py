@@ -18,8 +18,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from fastchan._buffers import Buffers
-from fastchan.estimate.prior import Floats, Prior
-from fastchan.estimate.sliding import Design, Integers, SlidingFilter, Tape, flat_terms
+from fastchan._types import Floats, Integers
+from fastchan.estimate.prior import Prior
+from fastchan.estimate.sliding import Design, SlidingFilter, Tape, flat_terms
 from fastchan.modem.schedule import Schedule
 
 #: Of n_fft^3, and of the weights, each summed over the pattern's different symbols.

@@ -15,12 +15,11 @@ import scipy
 from numpy.typing import NDArray
 
 from fastchan import _checks
+from fastchan._types import Floats
 from fastchan.basis import karhunen_loeve, n_needed
 from fastchan.channel import filters
 from fastchan.channel.profile import Profile, delays_in_samples
 from fastchan.modem.ofdm import OfdmFrame
-
-Floats = NDArray[np.float64]
 
 MAX_FFT = 2**15
 MAX_TAPS = 1024

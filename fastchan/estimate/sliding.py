@@ -9,10 +9,9 @@ from numpy.typing import NDArray
 
 from fastchan import _checks
 from fastchan._buffers import Buffers
-from fastchan.estimate.prior import Floats, Prior
+from fastchan._types import Floats, Integers
+from fastchan.estimate.prior import Prior
 from fastchan.kernels.windows import filter_by_mode, filter_jointly, joint_scratch
-
-Integers = NDArray[np.int64]
 
 #: Designs for the ends of a stream are made when first needed. They are dropped when they outgrow this.
 _MAX_BYTES = 2**28

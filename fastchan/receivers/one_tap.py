@@ -5,17 +5,16 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from fastchan import _checks, _workers
+from fastchan._types import Array
 from fastchan.estimate.grid import GridFit
 from fastchan.estimate.live.grids import shared_grids
 from fastchan.estimate.live.result import GridEstimate, compact_errors
 from fastchan.kernels.one_tap import combine_cells
 from fastchan.modem.constellation import Constellation, as_constellation
 from fastchan.receivers.result import ReceiverResult
-
-Array = NDArray[Any]
 
 #: For each precision, the smallest variance whose inverse square root it can hold.
 _LEAST_NOISE = {"f": 1e-76, "d": 1e-307}

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fastchan import _checks
-from fastchan.basis import MAX_SAMPLES, Floats, checked_window, fading_modes, tap_basis
+from fastchan._types import Floats
+from fastchan.basis import MAX_SAMPLES, checked_window, fading_modes, tap_basis
 from fastchan.channel.profile import Profile
 from fastchan.estimate.clusters import ClusterEstimator
 from fastchan.estimate.ici_free import IciFreeEstimator

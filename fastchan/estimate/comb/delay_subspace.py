@@ -8,7 +8,8 @@ import scipy
 from numpy.typing import ArrayLike, NDArray
 
 from fastchan import _checks
-from fastchan.estimate.comb.stencil import HEADROOM, Array, checked_frequencies
+from fastchan._types import Array
+from fastchan.estimate.comb.stencil import HEADROOM, checked_frequencies
 
 MAX_PILOTS, MAX_FILTER = 8192, 256
 #: The first minimum of J0, up to which it can be inverted.

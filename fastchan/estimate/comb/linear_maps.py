@@ -7,8 +7,9 @@ import scipy
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks, _workers
+from fastchan._types import Array
 from fastchan.channel.profile import Profile
-from fastchan.estimate.comb.stencil import HEADROOM, MAX_SUBCARRIERS, Array, Band, Comb, Stencil, nearest
+from fastchan.estimate.comb.stencil import HEADROOM, MAX_SUBCARRIERS, Band, Comb, Stencil, nearest
 
 #: Of the entries of the correlation matrices in one design, and of those times the paths.
 MAX_ENTRIES, MAX_WORK = 2**25, 2**33

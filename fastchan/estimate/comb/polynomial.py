@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from fastchan import _checks, _workers
 from fastchan._buffers import Buffers
 from fastchan._reusable import FRESH, ReusableResult, Stream, contiguous, copied, counted, largest_shape
+from fastchan._types import Array
 from fastchan.estimate.comb.stencil import (
-    Array,
     Band,
     Comb,
     Stencil,

@@ -5,14 +5,13 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike
 
 from fastchan import _checks, _workers
 from fastchan._buffers import Buffers
 from fastchan._reusable import FRESH
+from fastchan._types import Array
 from fastchan.kernels.stencil import BLOCK, Blocks, interpolate_band, stencil_scratch
-
-Array = NDArray[Any]
 
 MAX_SUBCARRIERS = 2**20
 #: Gains must be this far below overflow, to leave room for the weights and their sums.

@@ -10,10 +10,11 @@ import numpy as np
 import scipy
 
 from fastchan import _checks
+from fastchan._types import Array
 from fastchan.estimate.comb.delay_subspace import MAX_PILOTS, DelaySubspace
 from fastchan.estimate.comb.linear_maps import MAX_ENTRIES, WienerInterpolator
 from fastchan.estimate.comb.polynomial import polynomial_band
-from fastchan.estimate.comb.stencil import Array, nearest, usual_spacing
+from fastchan.estimate.comb.stencil import nearest, usual_spacing
 from fastchan.estimate.comb.window_shift import ShiftSearch, run_starts
 from fastchan.estimate.linear import between_lines
 

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from fastchan import _checks
 from fastchan._buffers import Buffers
 from fastchan._reusable import FRESH, counted, spread
-from fastchan.estimate.comb.stencil import Array, padded, picked, usual_spacing
+from fastchan._types import Array
+from fastchan.estimate.comb.stencil import padded, picked, usual_spacing
 from fastchan.kernels.stencil import search_shifts, stencil_scratch, sum_lags
 
 MAX_SHIFTS = 2**16

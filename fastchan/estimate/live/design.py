@@ -10,11 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
-from numpy.typing import NDArray
 
+from fastchan._types import Array
 from fastchan.kernels.slot import aligned, blocks, planes
-
-Array = NDArray[Any]
 
 #: Of the matrix that is factorized, unless all symbols with pilots have the same ones.
 MAX_CORE_SIZE = 2**23

@@ -3,13 +3,11 @@
 from typing import Any, NoReturn
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fastchan import _checks
 from fastchan._buffers import Buffers
 from fastchan._reusable import FRESH, contiguous
-
-Array = NDArray[Any]
+from fastchan._types import Array
 
 
 def shared_grids(name: str, array: Array, shape: tuple[int, ...], buffers: Buffers = FRESH) -> Array:

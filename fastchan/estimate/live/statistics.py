@@ -1,18 +1,16 @@
 """What a live estimator assumes of the channel, from a profile or a fit, and the warnings that follow."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from fastchan import _checks
+from fastchan._types import Array
 from fastchan.basis import karhunen_loeve
 from fastchan.channel.profile import Profile, paths_by_spectrum
 from fastchan.estimate.grid import GridFit
-
-Array = NDArray[Any]
 
 #: Of the points along an axis, of its functions, and of their product.
 MAX_POINTS = 2**15

@@ -5,11 +5,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike
 
 from fastchan import _checks, _workers
 from fastchan._buffers import Buffers
 from fastchan._reusable import Stream, largest_shape
+from fastchan._types import Array
 from fastchan.channel.profile import Profile
 from fastchan.estimate.grid import GridFit
 from fastchan.estimate.live.grids import in_units, refuse_pilots, shared_grids
@@ -17,8 +18,6 @@ from fastchan.estimate.live.result import GridEstimate
 from fastchan.estimate.live.statistics import Statistics, checked_axis, plausible_levels
 from fastchan.estimate.separable.bases import product
 from fastchan.kernels.kalman import kalman_scratch_size, track_symbols
-
-Array = NDArray[Any]
 
 MAX_FUNCTIONS = 256
 #: Of the covariances that one call holds: its links' states, and one for each of their symbols.
