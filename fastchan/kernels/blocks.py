@@ -36,17 +36,6 @@ def new_layout(pads: NDArray[Any], n_data: int, n_taps: int, lag: int, dtype: np
     return Layout(known, n_data, n_taps, 16 * float(precision.eps), float(precision.tiny) ** 0.8)
 
 
-def new_blocks(n_links: int, link_size: int, rows: NDArray[np.int64], block_size: int) -> Blocks:
-    """The same run of blocks in each of n_links rows of link_size samples."""
-    order = np.arange(n_links * len(rows), dtype=np.int64)
-    if n_links == 1:
-        return Blocks(order * block_size, rows, order)
-    starts = (
-        order[:: max(len(rows), 1), None] // max(len(rows), 1) * link_size + order[: len(rows)] * block_size
-    )
-    return Blocks(starts.ravel(), np.tile(rows, n_links), order)
-
-
 @kernel(inner=True, inline=True)
 def pad_size(layout: Layout) -> int:
     return layout.known.shape[1] - layout.n_taps + 1

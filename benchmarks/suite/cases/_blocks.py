@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastchan.kernels.blocks import Layout, block_scratch, new_blocks, new_layout
+from fastchan._reusable import FRESH
+from fastchan.kernels.blocks import Blocks, Layout, block_scratch, new_layout
 from fastchan.kernels.lanes import new_scratch
+from fastchan.modem.block_jobs import blocks_in
 
 from ._case import frozen, gaussian
 
@@ -24,13 +26,17 @@ def make_layout(
     return new_layout(np.exp(2j * np.pi * rng.random((n_blocks, n_pad))), n_data, n_taps, 1, dtype)
 
 
+def make_blocks(n_links: int, link_size: int, rows: NDArray[np.int64], block_size: int) -> Blocks:
+    return blocks_in(FRESH, "blocks", n_links, link_size, rows, block_size)
+
+
 def make_jobs(
     rng: np.random.Generator, dtype: np.dtype, n_jobs: int, n_data: int, n_pad: int, n_taps: int
 ) -> dict[str, Any]:
     return {
         "samples": frozen(gaussian(rng, n_jobs * (n_data + n_pad) + n_taps, dtype)),
         "layout": make_layout(rng, dtype, n_data, n_pad, n_taps),
-        "blocks": new_blocks(1, 0, rng.integers(10, size=n_jobs), n_data + n_pad),
+        "blocks": make_blocks(1, 0, rng.integers(10, size=n_jobs), n_data + n_pad),
     }
 
 

@@ -2,12 +2,12 @@ from typing import Any
 
 import numpy as np
 
-from fastchan.kernels.blocks import new_blocks
 from fastchan.kernels.pad_sums import Tracking, n_sums, pad_scratch, track_pads, weigh_decisions, weigh_pads
 
 from ._blocks import (
     SIZES,
     TIMED,
+    make_blocks,
     make_channel,
     make_jobs,
     make_layout,
@@ -57,7 +57,7 @@ def _track(
     return {
         "samples": frozen(gaussian(rng, n_jobs * link_size, dtype)),
         "layout": layout,
-        "links": new_blocks(n_jobs, link_size, np.zeros(1, np.int64), size),
+        "links": make_blocks(n_jobs, link_size, np.zeros(1, np.int64), size),
         "rows": rng.integers(10, size=n_blocks),
         # The sizes choose among the settings.
         "tracking": Tracking(0.6, 1e-3, n_pad % 2 == 0, 0.1, 0.05, n_data % 2 * size, n_taps % 3, 0.7),
