@@ -1,7 +1,9 @@
 """Hermitian positive definite band systems, stored as SciPy stores them."""
 
+import cmath
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -64,7 +66,8 @@ def solveh_banded(
         overwrite_ab: Allows `ab` to be destroyed.
         overwrite_b: Allows `b` to be destroyed. The solution is the return value, and need not be in `b`.
         lower: The lower form instead: ab[i - j, j] = a[i, j] for i >= j.
-        check_finite: Refuse NaN and Inf. Without the check they give NaN or a LinAlgError, never a crash.
+        check_finite: Refuse NaN and Inf, and give a LinAlgWarning if the solution overflows. Without the
+            check they give NaN or a LinAlgError, never a crash.
         cyclic: Take i modulo n, so that the cells of `ab` that are otherwise unused hold the corners of a.
             It needs n > 2 u.
         workers: The threads for a batch, as in `scipy.fft`. The result doesn't depend on it.
@@ -81,12 +84,21 @@ def solveh_banded(
     bands, sides = _array("ab", ab), _array("b", b)
     if bands.ndim < 2 or sides.ndim < 1 or bands.shape[-1] != sides.shape[-2 if sides.ndim > 1 else 0]:
         raise ValueError("shapes of ab and b are not compatible.")
-    dtype, work_dtype = _dtypes(bands.dtype, sides.dtype)
     is_lower, checks = bool(lower), bool(check_finite)
     if bands.ndim > 2 or sides.ndim > 2 or cyclic or not (sides.size and bands.size):
-        return _solve_batch(bands, sides, is_lower, bool(cyclic), checks, n_threads)
+        x = _solve_batch(bands, sides, is_lower, bool(cyclic), checks, n_threads)
+    else:
+        x = _solve_one(bands, sides, is_lower, checks, overwrite_ab, overwrite_b)
+    if checks:
+        _warn_of_overflow(x, sides.ndim == 1, bands.shape[-2])
+    return x
 
-    size, n = bands.shape  # one plain system, where every microsecond of Python shows
+
+def _solve_one(
+    bands: Array, sides: Array, is_lower: bool, checks: bool, frees_ab: bool, frees_b: bool
+) -> Array:
+    """One plain system, where every microsecond of Python shows."""
+    (size, n), (dtype, work_dtype) = bands.shape, _dtypes(bands.dtype, sides.dtype)
     if n >= _LEAST_COLUMNS and not _lapack_wins(size, n, dtype):
         (packed, is_transposed), columns = _packed(bands, work_dtype), _frozen(sides, (1, n, -1), work_dtype)
         factor, scratch = _single_buffers(n, min(size, n), work_dtype)
@@ -96,7 +108,7 @@ def solveh_banded(
         )
         if failed < 0:
             return (x if dtype.kind == "c" else x.real.copy()).reshape(sides.shape)
-    return _by_lapack(bands, sides, dtype, is_lower, checks, overwrite_ab, overwrite_b)
+    return _by_lapack(bands, sides, dtype, is_lower, checks, frees_ab, frees_b)
 
 
 def _solve_batch(
@@ -135,7 +147,7 @@ def _solve_batch(
         if is_cyclic:
             if checks:
                 _check_finite(bands, sides)
-            raise np.linalg.LinAlgError("the cyclic band is not positive definite")
+            raise np.linalg.LinAlgError("the cyclic band is not positive definite, or too small to invert")
 
     bands, sides, x = bands.reshape(-1, size, n), sides.reshape(-1, n, n_rhs), np.empty(shape, dtype)
     for solution, i, j in zip(x.reshape(-1, n, n_rhs), matrices, which_sides, strict=True):
@@ -182,7 +194,7 @@ class BandedFactor:
                 where = (
                     f"{list(map(int, np.unravel_index(start + failed, self._batch)))}" if self._batch else ""
                 )
-                raise np.linalg.LinAlgError(f"ab{where} is not positive definite")
+                raise np.linalg.LinAlgError(f"ab{where} is not positive definite, or too small to invert")
 
         _workers.share(work, len(matrices), n_threads)
         self._factors = factors
@@ -210,6 +222,7 @@ class BandedFactor:
             )
 
         _workers.share(work, len(x), n_threads)
+        _warn_of_overflow(x, False, self._size)
         is_complex = "c" in (self._dtype.kind, values.dtype.kind)
         return (x if is_complex else x.real.copy()).reshape(batch + sides.shape[-2:])
 
@@ -264,6 +277,14 @@ def _check_finite(*arrays: Array) -> None:
     for array in arrays:
         if not np.isfinite(array).all():
             raise ValueError("array must not contain infs or NaNs")
+
+
+def _warn_of_overflow(x: Array, is_vector: bool, size: int) -> None:
+    """Unless the matrix is diagonal, substitution carries any Inf or NaN to the first unknown."""
+    first = x if size == 1 else x[..., :1] if is_vector else x[..., :1, :]
+    if not (cmath.isfinite(first.item()) if first.size == 1 else np.isfinite(first).all()):
+        message = f"the solution overflows {x.real.dtype}; scale ab up or b down"
+        warnings.warn(message, scipy.linalg.LinAlgWarning, stacklevel=3)
 
 
 def _frozen(array: Array, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:

@@ -178,6 +178,26 @@ def test_any_scale_works(batch, n, scale):
     assert_close(solveh_banded(ab * scale, b * scale), dense_solve(ab, b))
 
 
+@PATHS
+@pytest.mark.parametrize("size", [1, 2, 4])
+@pytest.mark.parametrize("n_rhs", [1, 2])
+def test_a_solution_that_overflows_gets_a_warning(batch, n, size, n_rhs):
+    ab, b = system(batch, n, size, "F", n_rhs=n_rhs)
+    ab[..., :-1, :] = 0  # so that only one unknown overflows
+    small, b.flat[-2] = ab * 1e-20, 1e30
+    calls = [
+        lambda: solveh_banded(small, b),
+        lambda: solveh_banded(small, b, cyclic=True),
+        lambda: BandedFactor(small).solve(b),
+        lambda: solveh_banded(ab * 1e-42, np.ones(n, "F")),
+    ]
+    for call in calls:
+        with pytest.warns(scipy.linalg.LinAlgWarning, match="overflows float32") as caught:
+            call()
+        assert caught[0].filename == __file__
+    assert not np.isfinite(solveh_banded(small, b, check_finite=False)).all()
+
+
 @pytest.mark.parametrize("batch", [(), (19,)])
 def test_an_ill_conditioned_system_has_a_small_residual(batch):
     ab, b = np.outer([1, -4, 6 + 1e-9], np.ones(400)), np.ones((*batch, 400, 1))

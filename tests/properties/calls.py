@@ -6,6 +6,7 @@ import pkgutil
 from functools import partial
 
 import numpy as np
+from scipy.linalg import LinAlgWarning
 
 import fastchan as fc
 from tests.properties.judge import Call, Made, Table
@@ -250,16 +251,12 @@ add("split_mse", matrix=noise(5, 8), response=noise(20, 5), true_gains=GAINS, ga
 
 # Banded systems and the kernels.
 BAND, SINGULAR = np.array([0.5 * QPSK[:7], np.full(7, 4)]), {"also_raises": (np.linalg.LinAlgError,)}
-# SciPy's errors, and like SciPy it lets a solution overflow.
-SCIPY = (
-    SINGULAR
-    | linear("b")
-    | {"plain_errors": True, "excused": (("ab", "times 1e-320"), ("ab", "times 1e-42"))}
-)
+# SciPy's errors, and its warning, which is for a solution that overflows.
+SCIPY = linear("b") | {"plain_errors": True, "also_raises": (np.linalg.LinAlgError, LinAlgWarning)}
 add("solveh_banded", SCIPY, ab=BAND, b=noise(7))
 add("solveh_banded batch", SCIPY, ab=np.stack([BAND] * 20), b=noise(20, 7, 2), cyclic=True)
 add("BandedFactor", SINGULAR | {"plain_errors": True}, ab=BAND)
-add("BandedFactor.solve", linear("b"), b=noise(7, 2))
+add("BandedFactor.solve", linear("b") | {"also_raises": (LinAlgWarning,)}, b=noise(7, 2))
 KERNEL = {"arrays_only": True, "plain_errors": True, "also_raises": (OverflowError,)}
 UNCHECKED = KERNEL | {"passes_nan": True}
 add("kernels.solve_band", KERNEL | SINGULAR | linear("b"), ab=BAND, b=noise(7))
