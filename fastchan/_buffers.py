@@ -32,7 +32,9 @@ class Buffers:
         if last is not None and last.shape == shape and last.dtype == dtype:
             return last
         flat, size = self._flat.get(name), math.prod(shape)
-        if flat is None or flat.size < size or flat.dtype != dtype:
+        if flat is not None and flat.dtype != dtype:  # or changes of type would double it without end
+            flat = None
+        if flat is None or flat.size < size:
             room = max(size, self._n_rows * math.prod(shape[1:]), 0 if flat is None else 2 * flat.size)
             flat = self._flat[name] = np.empty(room, dtype)
         last = self._last[name] = flat[:size].reshape(shape)

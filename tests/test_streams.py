@@ -12,6 +12,7 @@ import re
 import sys
 import threading
 import time
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -128,6 +129,32 @@ def test_copies_and_earlier_results_share_no_memory_with_a_stream(name, clone):
     for chunk, result in zip(chunks[2:], expected, strict=True):
         assert_same(case, case.call(twin, chunk), result)
     assert_same(case, earlier, kept)
+
+
+@every_stream
+def test_a_long_call_without_out_leaves_no_memory_behind(name):
+    case, stream = STREAMS[name], fresh(name)
+    short, long = (case.chunk(SINGLE, (), n) for n in (case.capacity - 3, 60 * case.capacity))
+    case.call(fresh(name), long)  # compiles
+    for _ in range(4):  # takes the buffers of a fixed size
+        case.call(stream, short)
+    tracemalloc.start()
+    try:
+        case.call(stream, long)
+        assert tracemalloc.get_traced_memory()[0] < long[0].nbytes / 4
+    finally:
+        tracemalloc.stop()
+
+
+def test_unlike_receivers_can_take_turns_with_one_result():
+    names, chunk = [name for name in STREAMS if name.startswith(("Ksp", "Ici"))], noise(SINGLE, 700)
+    pairs, sizes = [(fresh(name), fresh(name)) for name in names], []
+    out = pairs[0][0].new_result(len(chunk))
+    for _ in range(6):
+        for live, plain in pairs:
+            np.testing.assert_array_equal(live(chunk, out=out).llrs, plain(chunk).llrs)
+        sizes.append(sum(array.nbytes for array in out._room.buffers._flat.values()))
+    assert sizes[-1] < 1.5 * sizes[2]
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from fastchan import _checks
 from fastchan._buffers import Buffers
+from fastchan._reusable import FRESH
 from fastchan.channel.profile import Profile, delays_in_samples
 from fastchan.kernels import drift
 from fastchan.kernels.align import Memory, Plan, Scratch, align, align_scratch
@@ -151,10 +152,11 @@ class Aligner:
         states[:], ages[:], seen[:] = self._start, 2 * self._plan.group_length, 0
         return np.broadcast_to(self._dtype.type(0), (*axes, self._plan.reach))
 
-    def __call__(self, chunk: NDArray[Any], *, ends: bool = False) -> NDArray[Any]:
+    def __call__(self, chunk: NDArray[Any], *, ends: bool = False, reuses: bool = True) -> NDArray[Any]:
         """The aligned samples that `chunk` (..., n_samples) completes. They last until the next call.
 
-        With `ends`, zeros follow the chunk, so that the filter can finish its last symbol.
+        With `ends`, zeros follow the chunk, so that the filter can finish its last symbol. Without `reuses`,
+        no memory of the chunk's size is kept.
         """
         axes, held, arrays = chunk.shape[:-1], self.held, self._arrays
         if held is not None and axes != held.shape[:-1]:
@@ -167,13 +169,17 @@ class Aligner:
             if chunk.shape[-1] == 0:
                 return chunk
             held, arrays = self._begin(axes), self._arrays
+        if 0 in axes:  # there is no link to keep the place in the stream
+            self.held = held
+            return chunk
         # A last symbol that the clock's error puts a few samples past the end still counts as whole.
         n_held, n_zeros = held.shape[-1], self._plan.reach + 2 * MARGIN if ends and self.follows_clock else 0
         size, shape = n_held + chunk.shape[-1] + n_zeros, self._split(axes)[1]
-        values = self._buffers.take("odd" if self._side else "even", (*axes, size), self._dtype)
+        buffers = self._buffers if reuses else FRESH
+        values = buffers.take("odd" if self._side else "even", (*axes, size), self._dtype)
         values[..., :n_held], values[..., n_held : size - n_zeros] = held, chunk
         values[..., size - n_zeros :] = 0
-        out = self._buffers.take("out", (*axes, _stretched(size)), self._dtype)
+        out = buffers.take("out", (*axes, _stretched(size)), self._dtype)
 
         # The memory is only overwritten when a group ends.
         n_most = self._n_done % drift.GROUP + out.shape[-1] // len(self._plan.roots)
@@ -193,7 +199,8 @@ class Aligner:
             self._scratch,
             out.reshape(*shape, out.shape[-1]),
         )
-        self.held, self._n_done, self._side = values[..., n_used:], self._n_done + n_symbols, not self._side
+        self.held = values[..., n_used:] if reuses else values[..., n_used:].copy()
+        self._n_done, self._side = self._n_done + n_symbols, not self._side
         return _checks.read_only(out[..., :n_samples])
 
     def undo(self) -> None:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastchan import _checks, _workers
 from fastchan._buffers import Buffers
-from fastchan._reusable import Stream, largest_shape
+from fastchan._reusable import FRESH, Stream, largest_shape
 from fastchan.channel.profile import Profile, resolve_doppler
 from fastchan.estimate.bem import BemFit, PilotStage, checked_options
 from fastchan.estimate.conditions import Conditions, estimate_conditions, symbols_needed
@@ -279,7 +279,7 @@ class BemReceiver(Stream):
     def _step(self, chunk: NDArray[Any], ends: bool, n_threads: int, memory: Buffers) -> OfdmResult:
         if not self._aligner:
             return self._receive(chunk, ends, n_threads, memory)
-        aligned = self._aligner(chunk, ends=ends)
+        aligned = self._aligner(chunk, ends=ends, reuses=memory is not FRESH)
         try:
             return self._receive(aligned, ends, n_threads, memory)
         except BaseException:
@@ -288,7 +288,8 @@ class BemReceiver(Stream):
 
     def _receive(self, chunk: NDArray[Any], ends: bool, n_threads: int, memory: Buffers) -> OfdmResult:
         (design, flight, level), intake = self._state, self._intake
-        values, axes, first = intake.joined(chunk), chunk.shape[:-1], intake.next_symbol
+        values = intake.joined(chunk, reuses=memory is not FRESH)
+        axes, first = chunk.shape[:-1], intake.next_symbol
         streams = values.reshape(math.prod(axes), values.shape[-1])
         batch = axes[: len(axes) - len(self._antenna_axis)]
         design = design or self._acquired(streams, first, ends)

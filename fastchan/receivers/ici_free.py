@@ -134,6 +134,7 @@ class IciFreeReceiver(Stream):
     def dtype(self) -> np.dtype[Any]:
         return self._estimator.dtype
 
+    @_workers.exclusive
     def new_result(self, capacity: int, batch: int | tuple[int, ...] = ()) -> ReceiverResult:
         """A result for `out=`, for calls on up to `capacity` samples of links with the axes `batch`.
 
@@ -159,7 +160,7 @@ class IciFreeReceiver(Stream):
         estimator, intake = self._estimator, self._intake
         chunk = _checks.complex_array("samples", samples, self.dtype)
         buffers = ReceiverResult._memory(out, chunk.shape, self.dtype, chunk)
-        values, n_threads = intake.joined(chunk), _workers.count(workers)
+        values, n_threads = intake.joined(chunk, reuses=out is not None), _workers.count(workers)
         n_groups = values.shape[-1] // (self.group_size * estimator._length)
         n_samples = n_groups * self.group_size * estimator._length
         # Samples are refused as they come: once held, they would block the stream.

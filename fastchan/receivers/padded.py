@@ -143,6 +143,7 @@ class KspReceiver(Stream):
     def dtype(self) -> np.dtype[Any]:
         return self._setup.dtype
 
+    @_workers.exclusive
     def new_result(self, capacity: int, batch: int | tuple[int, ...] = ()) -> ReceiverResult:
         """A result for `out=`, for calls on up to `capacity` samples of links with the axes `batch`.
 
@@ -180,7 +181,7 @@ class KspReceiver(Stream):
             _checks.complex_array("samples", samples, setup.dtype)
             raise ValueError(f"samples are too large for {setup.dtype}; set signal_power to their scale")
         buffers = ReceiverResult._memory(out, chunk.shape, self.dtype, chunk)
-        values = intake.joined(chunk)
+        values = intake.joined(chunk, reuses=out is not None)
         n_blocks = self._n_ready(values)
         result, tracks, self._level = self._receive(
             self._stage, values, n_blocks, setup.exact, self._state, n_threads, buffers

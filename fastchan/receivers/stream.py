@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from fastchan import _checks
 from fastchan._buffers import Buffers
+from fastchan._reusable import FRESH
 
 #: A level is far off if it is 10 dB from the stated one, and fading makes that less likely than this.
 _UNLIKELY = 1e-6
@@ -17,7 +18,7 @@ _UNLIKELY = 1e-6
 class Intake:
     """The place in a stream, and the samples that wait for the rest of their symbol.
 
-    A call takes `joined(chunk)`, works on it, and ends with `advance`. Only that changes the state.
+    A call takes the `joined` samples, works on them, and ends with `advance`. Only that changes the state.
     """
 
     def __init__(self, start_symbol: int, timing_offset: int) -> None:
@@ -34,10 +35,10 @@ class Intake:
         self._buffers.take("held", (*axes, most_held), dtype)
         self._buffers.take("joined", (*axes, most_held + capacity), dtype)
 
-    def joined(self, chunk: NDArray[Any]) -> NDArray[Any]:
+    def joined(self, chunk: NDArray[Any], *, reuses: bool) -> NDArray[Any]:
         """The samples from the next symbol's prefix on, contiguous and read-only like `chunk`.
 
-        They last until the next call.
+        With `reuses`, as for a call with `out=`, their memory is kept, and they last until the next call.
         """
         held = self.held
         if held is not None and chunk.shape[:-1] != held.shape[:-1]:
@@ -50,14 +51,15 @@ class Intake:
             chunk = chunk[..., self.to_skip :]
         if not n_held and chunk.flags.c_contiguous:
             return chunk
-        values = self._buffers.take("joined", (*chunk.shape[:-1], n_held + chunk.shape[-1]), chunk.dtype)
+        buffers = self._buffers if reuses else FRESH
+        values = buffers.take("joined", (*chunk.shape[:-1], n_held + chunk.shape[-1]), chunk.dtype)
         if n_held:
             values[..., :n_held] = held
         values[..., n_held:] = chunk
         return _checks.read_only(values)
 
     def advance(self, chunk: NDArray[Any], values: NDArray[Any], n_symbols: int, n_samples: int) -> None:
-        """Pass `chunk`, given that so many symbols took the first `n_samples` of `values = joined(chunk)`."""
+        """Pass `chunk`, given that so many symbols took the first `n_samples` of the joined `values`."""
         if chunk.shape[-1] == 0:
             return
         n_left = values.shape[-1] - n_samples

@@ -101,6 +101,13 @@ def test_an_interrupted_call_changes_nothing(monkeypatch):
     np.testing.assert_array_equal(np.concatenate(parts), link.receive(dtype="F"))
 
 
+@pytest.mark.parametrize("options", [{}, {"carrier_offset": 10.0}])
+def test_a_batch_of_no_links_counts_its_symbols_in_any_chunks(options):
+    link = Link.tang(8)
+    receiver, chunks = link.receiver(**options), np.array_split(np.empty((0, len(link.samples))), 13, axis=1)
+    assert sum(result.n_symbols for result in [*map(receiver, chunks), receiver.flush()]) == 8
+
+
 def test_samples_that_are_too_large_are_not_held():
     link = Link.tang(8)
     receiver = link.receiver(dtype="F")
