@@ -142,11 +142,42 @@ with multiprocessing.get_context("fork").Pool(4) as pool:
     assert python("-c", script, cwd=CHECKOUT, timeout=120, NUMBA_THREADING_LAYER=layer) == ["8", "4"]
 
 
-def test_warmup_compiles_every_kernel():
+def test_warmup_compiles_every_kernel(tmp_path):
+    """And no call needs another version of one. Versions are counted, since a warm cache hides compiling."""
     script = """
+import contextlib, gc, sys, warnings
 import numba, fastchan
 from benchmarks.suite.cases import CASES
-fastchan.warmup()
+from tests.properties.calls import CALLS, prepare_folder
+from tests.streams import STREAMS
+
+def versions():
+    kernels = [item for item in gc.get_objects() if type(item) is numba.core.registry.CPUDispatcher]
+    return {(kernel.__name__, signature) for kernel in kernels for signature in kernel.signatures}
+
+@contextlib.contextmanager
+def no_new_versions():
+    before = versions()
+    yield
+    assert before and versions() == before, versions() - before
+
+warnings.simplefilter("ignore", fastchan.SetupWarning)
+for dtype in ("complex64", "complex128"):
+    fastchan.warmup(dtype)
+    with no_new_versions():
+        for case in STREAMS.values():
+            for batch in ((), (2,)):
+                stream, chunk = case.make(dtype), case.chunk(dtype, batch, case.capacity)
+                result = case.call(stream, chunk)
+                out = stream.new_result(case.capacity, batch) if case.fields else result
+                case.read(case.call(stream, chunk, out=out))
+                case.read(stream.flush())
+with contextlib.chdir(sys.argv[1]), no_new_versions():
+    prepare_folder()
+    for single in (False, True):
+        for name in CALLS:
+            CALLS.outcome(name, CALLS.arguments(name, single), single)
+
 for dtype in ("complex128", "complex64"):
     print(dtype)
     for name, case in sorted(CASES.items()):
@@ -155,4 +186,4 @@ for dtype in ("complex128", "complex64"):
             print(name)
 """
     for_designs = ["data_covariance", "mean_data_covariance"]  # which are always in double precision
-    assert python("-c", script, cwd=CHECKOUT) == ["complex128", "complex64", *for_designs]
+    assert python("-c", script, str(tmp_path), cwd=CHECKOUT) == ["complex128", "complex64", *for_designs]
