@@ -1,10 +1,4 @@
-"""The fading channel against NumPy: `benchmarks/run channel`.
-
-Two NumPy versions are timed. The "recipe" is the quickest that a user would write in a few lines: the sum
-of 16 sinusoids as a matrix product, with delays rounded to samples. The "tuned" one also keeps its table
-of offsets between calls and takes its sines in the working precision. FadingChannel runs with its
-defaults: 32 sinusoids and fractional delays.
-"""
+"""The fading channel beyond the workloads of `benchmarks/run peers`: `benchmarks/run channel`."""
 
 import tracemalloc
 from collections.abc import Callable
@@ -14,50 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from benchmarks.peers.fading import FLAT, NumpyFader
 from benchmarks.timing import best_times
 from fastchan.channel import ClusterChannel, FadingChannel, Profile
 
 N = 30_720
 RATE = 30.72e6
 TDL_C = Profile.named("TDL-C", delay_spread=300e-9)
-FLAT = Profile([0.0], [0.0])
 DTYPES = (np.complex64, np.complex128)
-
-
-class NumpyFader:
-    """Jakes gains as (block starts x sinusoids) @ (sinusoids x offsets), and shifted adds."""
-
-    BLOCK, SINUSOIDS = 192, 16
-
-    def __init__(self, profile: Profile, doppler: float, rate: float, dtype: Any, *, tuned: bool) -> None:
-        rng = np.random.default_rng(0)
-        self.lags, merged = np.unique(np.rint(profile.delays * rate).astype(int), return_inverse=True)
-        self.scales = np.sqrt(np.bincount(merged, profile.powers) / self.SINUSOIDS).tolist()
-        angles, self.phases = rng.random((2, self.lags.size, self.SINUSOIDS))
-        self.shifts = doppler / rate * np.cos(np.pi * (np.arange(self.SINUSOIDS) + angles) / self.SINUSOIDS)
-        self.dtype, self.tuned = dtype, tuned
-        self.tables = [self.offsets(tap) for tap in range(self.lags.size)]
-
-    def offsets(self, tap: int) -> NDArray[Any]:
-        turns = np.outer(self.shifts[tap], np.arange(self.BLOCK))
-        return self.scales[tap] * np.exp(2j * np.pi * turns).astype(self.dtype)
-
-    def gain(self, tap: int, n: int) -> NDArray[Any]:
-        turns = np.outer(np.arange(0, n, self.BLOCK), self.shifts[tap]) + self.phases[tap]
-        if not self.tuned:
-            return (np.exp(2j * np.pi * turns).astype(self.dtype) @ self.offsets(tap)).ravel()[:n]
-        starts = np.empty(turns.shape, self.dtype)
-        angles = (2 * np.pi * (turns - np.rint(turns))).astype(starts.real.dtype)
-        starts.real, starts.imag = np.cos(angles), np.sin(angles)
-        return (starts @ self.tables[tap]).ravel()[:n]
-
-    def __call__(self, x: NDArray[Any]) -> NDArray[Any]:
-        y = np.zeros_like(x)
-        for tap, lag in enumerate(self.lags[self.lags < x.size]):
-            term = self.gain(tap, x.size)[lag:]
-            term *= x[: x.size - lag]
-            y[lag:] += term
-        return y
 
 
 def signal(n: int, dtype: Any) -> NDArray[Any]:
@@ -78,20 +36,18 @@ def numpy_faders(*args: Any) -> dict[str, NumpyFader]:
 def path_gains() -> None:
     print(f"Gains of one path, {N} a call: ns a sample")
     for dtype in DTYPES:
-        for doppler in (1e-4, 4e-3, 0.3):
-            channel = FadingChannel(FLAT, doppler=doppler, sample_rate=1.0, dtype=dtype, rng=0)
-            calls: dict[str, Any] = {"ours": partial(channel.path_gains, N)}
-            calls |= {k: partial(v.gain, 0, N) for k, v in numpy_faders(FLAT, doppler, 1.0, dtype).items()}
-            calls["fill"] = partial(np.full, N, 1j, dtype)
-            report(f"{dtype.__name__}, {doppler:g} cycles a sample", N, calls)
+        channel = FadingChannel(FLAT, doppler=0.3, sample_rate=1.0, dtype=dtype, rng=0)
+        calls: dict[str, Any] = {"ours": partial(channel.path_gains, N)}
+        calls |= {k: partial(v.gain, 0, N) for k, v in numpy_faders(FLAT, 0.3, 1.0, dtype).items()}
+        calls["fill"] = partial(np.full, N, 1j, dtype)
+        report(f"{dtype.__name__}, 0.3 cycles a sample", N, calls)
 
 
 def filtering() -> None:
     print("A signal through a channel, generation included: ns a sample")
     jobs = [
-        ("TDL-C 300 ns, 300 Hz", TDL_C, 300.0, N),
-        ("the same, 256 samples a call", TDL_C, 300.0, 256),
-        ("the same, 30 kHz", TDL_C, 30e3, N),
+        ("TDL-C, 300 Hz, 256 samples a call", TDL_C, 300.0, 256),
+        ("TDL-C, 30 kHz", TDL_C, 30e3, N),
         ("one path, 300 Hz", FLAT, 300.0, N),
         ("2 paths, 2 ms apart", Profile([0, 2.00001e-3], [0, 0]), 1.0, 10 * N),
         ("1000 paths, 300 Hz", Profile.exponential(1000, decay=300, sample_rate=RATE), 300.0, N),

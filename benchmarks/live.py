@@ -14,7 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 import fastchan as fc
-from benchmarks.receiver import NumpyReceiver, row, table
+from benchmarks.peers.receiver_recipes import NumpyBemReceiver
+from benchmarks.receiver import row, table
 from benchmarks.suite.links import Link
 from benchmarks.suite.receiver import LINKS
 from benchmarks.timing import best_times
@@ -51,7 +52,7 @@ def report_latency() -> None:
         calls = {
             "out=": live(link, dtype, 1),
             "new result": receiver,
-            "NumPy": NumpyReceiver(receiver, link.frame),
+            "NumPy": NumpyBemReceiver(receiver, link.frame),
         }
         ours, theirs = calls["out="](chunks[0]).symbols, calls["NumPy"](chunks[0])
         assert np.linalg.norm(ours - theirs) < 1e4 * np.finfo(dtype).eps * np.linalg.norm(ours)

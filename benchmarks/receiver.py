@@ -1,4 +1,4 @@
-"""BemReceiver: its BER, its LLRs, its speed beside an FFT and beside NumPy, and its memory.
+"""BemReceiver: its BER, its LLRs, the cost of its passes, and its memory.
 
 Run `benchmarks/run receiver`, or add some of `memory speed ber llrs`.
 """
@@ -7,73 +7,15 @@ import resource
 import sys
 import time
 import tracemalloc
-from collections.abc import Callable
-from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.fft
-import scipy.linalg
 import scipy.special
-from numpy.typing import NDArray
 
 import fastchan as fc
 from benchmarks.suite.links import Link
 from benchmarks.suite.receiver import LINKS
 from benchmarks.timing import best_times
-
-
-class NumpyReceiver:
-    """The same receiver from the same design, in NumPy and LAPACK, with no Python loop over symbols.
-
-    The order 0, N-1, 1, N-2, ... makes each cyclic band a plain one, and all symbols go to one call of
-    pbsv as one block-diagonal system. It checks nothing, and holds no stream state.
-    """
-
-    def __init__(self, receiver: fc.BemReceiver, frame: fc.OfdmFrame) -> None:
-        design = receiver._state.design.passes._fused
-        self.weights, self.basis = design.weights[0].T.copy(), design.basis
-        self.tables, self.n_taps, self.n_cp = design.tables[0], design.shape[1], frame.n_cp[0]
-        n, k = np.arange(frame.n_fft), np.arange(self.n_taps)[:, None]
-        # Row k holds the basis advanced by k, so that the taps come out aligned with H's columns.
-        self.advanced = self.basis[(n + k) % len(n)].transpose(0, 2, 1).astype(receiver.dtype, order="C")
-        self.probed = self.basis[self.tables.probes].astype(receiver.dtype)
-        self.dft = self.tables.roots[k * self.tables.bins % len(n)]
-        self.position = np.minimum(2 * n, 2 * (len(n) - n) - 1)
-        self.order = np.argsort(self.position)
-        other = self.position[(n + k) % len(n)]
-        # Where each entry of LAPACK's band comes from: a diagonal, its conjugate, or the zero at the end.
-        self.sources = np.full((len(n), 2 * self.n_taps - 1), self.n_taps * len(n))
-        self.sources[np.minimum(other, self.position), abs(other - self.position)] = k * len(n) + n
-        self.flipped = other < self.position
-        self.solve = scipy.linalg.get_lapack_funcs("pbsv", dtype=receiver.dtype)
-
-    def __call__(self, samples: NDArray[Any]) -> NDArray[Any]:
-        tables, n_taps, n_fft = self.tables, self.n_taps, len(self.basis)
-        r = samples.reshape(-1, self.n_cp + n_fft)[:, self.n_cp :]
-        coefficients = (r @ self.weights).reshape(len(r), -1, n_taps)
-        probed = self.probed @ coefficients
-        power = np.abs(probed.reshape(-1, n_taps) @ self.dft).reshape(len(r), len(self.probed), -1) ** 2
-        v = tables.noise_var + tables.round_off * np.sum(np.abs(probed) ** 2, axis=2).mean(axis=1)[:, None]
-        share = np.mean(power / (power + v[:, None]), axis=1)
-
-        columns = coefficients.transpose(2, 0, 1) @ self.advanced  # [k, symbol, j] is H[j + k, j]
-        conjugates = np.concatenate([columns, columns[..., :n_taps]], axis=-1).conj()
-        r = np.concatenate([r, r[:, :n_taps]], axis=-1)
-        matched = v * tables.pilots
-        diagonals = np.zeros((len(r), n_taps + 1, n_fft), r.dtype)
-        for k in range(n_taps):
-            matched += conjugates[k, :, :n_fft] * r[:, k : k + n_fft]
-            for d in range(k + 1):
-                diagonals[:, d] += conjugates[k - d, :, d : d + n_fft] * columns[k]
-        diagonals[:, 0] += v
-        diagonals[:, :-1].imag *= np.where(self.flipped, -1, 1).astype(v.dtype)
-        band = diagonals.reshape(len(r), -1).take(self.sources.ravel(), axis=1).reshape(-1, 2 * n_taps - 1)
-        _, x, _ = self.solve(
-            band.T, matched.take(self.order, axis=1).ravel(), 1, overwrite_ab=1, overwrite_b=1
-        )
-        z = scipy.fft.fft(x.reshape(-1, n_fft).take(self.position, axis=1), norm="ortho", overwrite_x=True)
-        return (z.take(tables.bins, axis=1) / share).ravel()
 
 
 def table(*columns: str) -> None:
@@ -131,31 +73,16 @@ def report_calibration() -> None:
             )
 
 
-def timed(
-    link: Link, dtype: str, n_passes: int, **others: Callable[[NDArray[Any]], object]
-) -> dict[str, float]:
-    """Seconds a symbol, of the receiver in mid-stream, of an FFT, and of the others."""
-    samples = link.samples[link.channel.latency :].astype(dtype)
-    receiver = link.receiver(n_passes=n_passes, timing_offset=0, dtype=dtype)
+def timed(link: Link, n_passes: int) -> dict[str, float]:
+    """Seconds a symbol, of the receiver in mid-stream and of an FFT."""
+    samples = link.samples[link.channel.latency :].astype(np.complex64)
+    receiver = link.receiver(n_passes=n_passes, timing_offset=0, dtype=np.complex64)
     bodies = samples[link.frame.symbol_starts(link.n_symbols)[:, None] + np.arange(link.frame.n_fft)]
-    calls = {name: partial(call, samples) for name, call in others.items()}
-    calls |= {"ours": lambda: receiver(samples).symbols, "fft": lambda: scipy.fft.fft(bodies)}
+    calls = {"ours": lambda: receiver(samples).symbols, "fft": lambda: scipy.fft.fft(bodies)}
     return {name: seconds / link.n_symbols for name, seconds in best_times(calls, seconds=3).items()}
 
 
 def report_speed() -> None:
-    table("One pass on Tang's frame", "Symbols a call", "us a symbol", "FFTs", "NumPy, us", "Speed-up")
-    for n_symbols in (320, 1):
-        for dtype in ("complex64", "complex128"):
-            link = Link.tang(n_symbols)
-            receiver, samples = link.receiver(n_passes=1, dtype=dtype), link.samples.astype(dtype)
-            peer = NumpyReceiver(receiver, link.frame)
-            ours, theirs = receiver(samples).symbols, peer(samples)
-            assert theirs.dtype == dtype
-            assert np.linalg.norm(ours - theirs) < 1e4 * np.finfo(dtype).eps * np.linalg.norm(ours)
-            t = timed(link, dtype, 1, numpy=peer)
-            ratios = (t["ours"] * 1e6, t["ours"] / t["fft"], t["numpy"] * 1e6, t["numpy"] / t["ours"])
-            row(dtype, n_symbols, *(f"{ratio:.1f}" for ratio in ratios))
     table("complex64", "Passes", "us a symbol", "FFTs a pass")
     links = {
         "Tang's frame, 20 dB": Link.tang(320, snr_db=20),
@@ -164,7 +91,7 @@ def report_speed() -> None:
     }
     for name, link in links.items():
         for n_passes in (1, 2, 3):
-            t = timed(link, "complex64", n_passes)
+            t = timed(link, n_passes)
             row(name, n_passes, f"{t['ours'] * 1e6:.1f}", f"{t['ours'] / t['fft'] / n_passes:.1f}")
 
 

@@ -1,62 +1,33 @@
-"""Rls beside the textbook NumPy loop, and its distance from the exact solution. Run `benchmarks/run rls`."""
-
-from typing import Any
+"""Rls: its distance from the exact solution, and its other ways of being called. Run `benchmarks/run rls`."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from benchmarks.suite.cases._case import gaussian
 from benchmarks.timing import best_times
 from fastchan.estimate.rls import Rls
-
-FORGETTING = 0.99
-
-
-def textbook(regressors: NDArray[Any], desired: NDArray[Any]) -> NDArray[Any]:
-    """The covariance form, from P = 1000 I."""
-    n = regressors.shape[1]
-    p, weights, errors = 1e3 * np.eye(n, dtype=complex), np.zeros(n, complex), np.empty_like(desired)
-    for i, x in enumerate(regressors):
-        px = p @ x.conj()
-        gain = px / (FORGETTING + x @ px)
-        errors[i] = error = desired[i] - x @ weights
-        weights += gain * error
-        p -= np.outer(gain, px.conj())
-        p /= FORGETTING
-    return errors
+from fastchan.experiments.bench.workloads import FORGETTING, Job, select
 
 
-def report(n: int, dtype: str) -> None:
-    rng, n_steps, n_peer = np.random.default_rng(0), 10000, 500
-    x = gaussian(rng, (n_steps, n), complex)
-    d = x @ gaussian(rng, n, complex) / np.sqrt(n) + 0.03 * gaussian(rng, n_steps, complex)
-    regressors, desired = x.astype(dtype), d.astype(dtype)
-    rls = Rls(n, FORGETTING, regularization=1e-3, dtype=dtype)
-    assert np.allclose(rls(regressors, desired)[:n_peer], textbook(x[:n_peer], d[:n_peer]), atol=1e-3)
-    roots = np.sqrt(FORGETTING) ** np.arange(n_steps)[::-1]
-    exact = np.linalg.lstsq(x * roots[:, None], d * roots)[0]
+def report(job: Job) -> None:
+    rows, desired, samples = job.rows, job.desired, job.rows[:, 0].copy()
+    rls = Rls(rows.shape[1], FORGETTING, dtype=rows.dtype)
+    rls(rows, desired)
+    roots = np.sqrt(FORGETTING) ** np.arange(job.count)[::-1]
+    exact = np.linalg.lstsq(rows * roots[:, None], desired * roots)[0]
     error = np.linalg.norm(rls.weights - exact) / np.linalg.norm(exact)
-    samples = regressors[:, 0].copy()
     times = best_times(
         {
-            "rows": lambda: rls(regressors, desired),
+            "rows": job.call,
             "line": lambda: rls.filter(samples, desired),
-            "step": lambda: rls(regressors[:1], desired[:1]),
-            "numpy": lambda: textbook(x[:n_peer], d[:n_peer]),
+            "step": lambda: rls(rows[:1], desired[:1]),
         }
     )
-    ours, theirs = times["rows"] / n_steps, times["numpy"] / n_peer
-    print(
-        f"| {n} | {dtype} | {ours * 1e9:.0f} | {times['line'] / n_steps * 1e9:.0f} | "
-        f"{times['step'] * 1e9:.0f} | {theirs * 1e9:.0f} | {theirs / ours:.0f}x | {error:.0e} |"
-    )
+    line, step = times["line"] / times["rows"], times["step"] * 1e6
+    print(f"| {rows.shape[1]} | {rows.dtype} | {error:.0e} | {line:.2f} | {step:.1f} |")
 
 
 if __name__ == "__main__":
-    print(
-        "| Weights | Precision | ns a step | As a delay line | One step a call | NumPy | Speed-up | Error |"
-    )
-    print("|---" * 8 + "|")
-    for size in (9, 32):
+    print("| Weights | Precision | Error | A delay line's time over rows' | One step a call, us |")
+    print("|---" * 5 + "|")
+    for workload in select(["rls"]):
         for precision in ("complex64", "complex128"):
-            report(size, precision)
+            report(workload.job(precision))

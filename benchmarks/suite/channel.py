@@ -1,4 +1,4 @@
-"""Whole calls of the fading channel, for asv."""
+"""asv: the fading channel, where it takes other routes than in the workloads."""
 
 from typing import ClassVar
 
@@ -15,7 +15,7 @@ PROFILES = {
 
 
 class PathGains:
-    params = (["complex64", "complex128"], [1e-4, 4e-3, 0.3])
+    params = (["complex64", "complex128"], [0.3])
     param_names: ClassVar = ["dtype", "doppler"]
 
     def setup(self, dtype: str, doppler: float) -> None:

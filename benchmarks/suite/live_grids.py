@@ -1,4 +1,4 @@
-"""asv: GridEstimator, GridTracker and equalize_grid on slots of 14 x 1200."""
+"""asv: GridEstimator's design, and GridTracker, on slots of 14 x 1200."""
 
 import numpy as np
 
@@ -17,7 +17,6 @@ class LiveGrids:
         self.sent = np.ones_like(self.received)
         self.pilot_mask = np.zeros((14, 1200), bool)
         self.pilot_mask[[2, 11], ::2] = True
-        self.data_mask = ~self.pilot_mask
         self.known = {
             "frequencies": np.arange(1200) * 15e3,
             "profile": fc.Profile.named("TDL-C", delay_spread=300e-9),
@@ -25,20 +24,11 @@ class LiveGrids:
             "noise_var": 0.01,
             "dtype": dtype,
         }
-        self.time_design(batch, dtype)
         self.tracker = fc.GridTracker(symbol_rate=14e3, **self.known)
-        self.estimate = self.estimator(self.received, self.sent)
         self.time_track(batch, dtype)
-        self.time_equalize(batch, dtype)
 
     def time_design(self, batch: int, dtype: str) -> None:
-        self.estimator = fc.GridEstimator(self.pilot_mask, times=np.arange(14) / 14e3, **self.known)
-
-    def time_estimate(self, batch: int, dtype: str) -> None:
-        self.estimator(self.received, self.sent)
+        fc.GridEstimator(self.pilot_mask, times=np.arange(14) / 14e3, **self.known)
 
     def time_track(self, batch: int, dtype: str) -> None:
         self.tracker(self.received, self.sent, self.pilot_mask)
-
-    def time_equalize(self, batch: int, dtype: str) -> None:
-        fc.equalize_grid(self.received, self.estimate, data_mask=self.data_mask)

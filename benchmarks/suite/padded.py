@@ -1,4 +1,4 @@
-"""asv: the single-carrier receiver."""
+"""asv: the single-carrier receiver's estimators."""
 
 from fastchan.experiments.papers.rousseaux import PaddedLink
 

@@ -18,7 +18,7 @@ class Case:
     outputs: Sequence[str]
     #: The sizes to test: odd ones, and batches of 0, 1 and 17.
     sizes: Sequence[dict[str, Any]]
-    #: The size to time.
+    #: The size to time. Its first number counts the work: asv also times ten times that.
     timed: dict[str, Any]
     #: The largest error in complex64, relative to the largest value of the output. complex128 gets 1e-10.
     single_error: float
@@ -31,6 +31,12 @@ class Case:
     def twin(self) -> Callable[..., Any]:
         module = self.kernel.__module__.replace(".kernels.", ".reference.")
         return getattr(importlib.import_module(module), self.name)
+
+    def timed_size(self, scale: int) -> dict[str, Any]:
+        name, value = next(item for item in self.timed.items() if not isinstance(item[1], str))
+        return self.timed | {
+            name: (scale * value[0], *value[1:]) if isinstance(value, tuple) else scale * value
+        }
 
     def arguments(self, dtype: DTypeLike, size: dict[str, Any]) -> dict[str, Any]:
         return self.make(np.random.default_rng(0), np.dtype(dtype), **size)
