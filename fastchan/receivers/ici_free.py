@@ -18,7 +18,7 @@ from fastchan.estimate.bem import BemFit
 from fastchan.estimate.ici_free import Design, IciFreeEstimator, checked_powers
 from fastchan.estimate.whole_taps import overhang
 from fastchan.kernels.ici_free import DetectorTables, detect_ici_free, detector_scratch
-from fastchan.modem.constellation import Constellation
+from fastchan.modem.constellation import Constellation, as_constellation
 from fastchan.modem.ici_free import IciFreeFrame
 from fastchan.modem.schedule import Jobs, Runner
 from fastchan.receivers.result import ReceiverResult
@@ -76,8 +76,7 @@ class IciFreeReceiver(Stream):
         start_symbol: int = 0,
         dtype: DTypeLike = np.complex128,
     ) -> None:
-        if constellation is not None and not isinstance(constellation, Constellation):
-            constellation = Constellation(constellation)
+        constellation = None if constellation is None else as_constellation(constellation)
         self._frame, self._constellation = frame, constellation
         self._counts_error = _checks.flag("count_channel_error", count_channel_error)
         self._intake = Intake(
@@ -165,7 +164,7 @@ class IciFreeReceiver(Stream):
         n_samples = n_groups * self.group_size * estimator._length
         # Samples are refused as they come: once held, they would block the stream.
         if not energy(chunk, estimator._scale) < self._max_energy:
-            raise ValueError(f"samples are too large for {self.dtype}; set signal_power to their scale")
+            raise _checks.too_large("samples", self.dtype)
         groups = contiguous(buffers, "groups of samples", values[..., :n_samples])
         result = self._receive(groups, n_groups, estimator._whole, self._tables, n_threads, buffers)
         seen, fades = energy(groups, estimator._scale), self._doppler * n_samples

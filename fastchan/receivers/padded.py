@@ -14,7 +14,7 @@ from fastchan.equalize.padded import KspEqualizer
 from fastchan.estimate.padded.burst import BurstEstimator, expand
 from fastchan.estimate.padded.estimator import new_method
 from fastchan.estimate.padded.setup import MAX_ENERGY, new_setup
-from fastchan.modem.constellation import Constellation
+from fastchan.modem.constellation import Constellation, as_constellation
 from fastchan.modem.ksp import KspFrame
 from fastchan.receivers.padded_stages import BurstStage, Output, Run, TrackingStage, Tracks
 from fastchan.receivers.result import ReceiverResult
@@ -62,7 +62,7 @@ class KspReceiver(Stream):
     """
 
     _level: Level
-    _state: Any  # the stage's
+    _tracks: Tracks | None
 
     def __init__(
         self,
@@ -89,8 +89,7 @@ class KspReceiver(Stream):
         setup, self._scale = new_setup(
             frame, n_taps, doppler, noise_var, signal_power, exact, start_symbol, dtype
         )
-        if constellation is not None and not isinstance(constellation, Constellation):
-            constellation = Constellation(constellation)
+        constellation = None if constellation is None else as_constellation(constellation)
         self._setup, self._constellation = setup, constellation
         self._n_passes = _checks.integer("n_passes", n_passes, at_least=1, at_most=MAX_PASSES)
         if self._n_passes > 1 and (constellation is None or str(estimator) == "adaptive"):
@@ -100,14 +99,9 @@ class KspReceiver(Stream):
         self._intake = Intake(int(start_symbol), _checks.integer("timing_offset", timing_offset))
         self._kept = Buffers()
         self._equalizer = KspEqualizer(frame, n_taps=n_taps, noise_var=0.0, method=equalizer, dtype=dtype)
-        options = {
-            "basis": basis,
-            "n_basis": n_basis,
-            "period": period,
-            "forgetting": forgetting,
-            "n_iterations": n_iterations,
-        }
-        method = new_method(setup, estimator, not setup.exact, options)
+        method = new_method(
+            setup, estimator, not setup.exact, basis, n_basis, period, forgetting, n_iterations
+        )
         self._n_basis = method.n_basis if isinstance(method, BurstEstimator) else None
         self._stage = (
             self._burst_stage(method)
@@ -156,7 +150,7 @@ class KspReceiver(Stream):
         silence = _checks.read_only(np.zeros((*shape[:-1], most_held + shape[-1]), self.dtype))
         stage, n_blocks = self._stage, self._n_ready(silence)
         largest, tracks, _ = self._receive(stage, silence, n_blocks, setup.exact, None, 1, buffers)
-        if tracks is not None and self._state is None:
+        if tracks is not None and self._tracks is None:
             tracks.kept(self._kept)
         empty = self._receive(stage, silence, 0, False, None, 1, FRESH)[0]
         return empty._reserve(shape, buffers, largest.symbols.size)
@@ -179,16 +173,16 @@ class KspReceiver(Stream):
         # Samples are refused as they come: once held, they would block the stream.
         if setup.noise_var is not None and not energy(chunk, self._scale) < MAX_ENERGY[setup.dtype.char]:
             _checks.complex_array("samples", samples, setup.dtype)
-            raise ValueError(f"samples are too large for {setup.dtype}; set signal_power to their scale")
+            raise _checks.too_large("samples", setup.dtype)
         buffers = ReceiverResult._memory(out, chunk.shape, self.dtype, chunk)
         values = intake.joined(chunk, reuses=out is not None)
         n_blocks = self._n_ready(values)
         result, tracks, self._level = self._receive(
-            self._stage, values, n_blocks, setup.exact, self._state, n_threads, buffers
+            self._stage, values, n_blocks, setup.exact, self._tracks, n_threads, buffers
         )
         intake.advance(chunk, values, n_blocks, n_blocks * setup.block_size)
         if tracks is not None:
-            self._state = tracks if out is None else tracks.kept(self._kept)
+            self._tracks = tracks if out is None else tracks.kept(self._kept)
         return result._into(out)
 
     @_workers.exclusive
@@ -205,14 +199,14 @@ class KspReceiver(Stream):
             stage = self._burst_stage(
                 BurstEstimator(setup._replace(pads=setup.pads[:n_blocks], exact=False), "wls")
             )
-        result = self._receive(stage, values, n_blocks, False, self._state, 1, buffers)[0]
+        result = self._receive(stage, values, n_blocks, False, self._tracks, 1, buffers)[0]
         self.reset()
         return result._into(out)
 
     @_workers.exclusive
     def reset(self) -> None:
         """Start again, at `timing_offset` and `start_symbol`."""
-        self._level, self._state = Level(), None
+        self._level, self._tracks = Level(), None
         self._intake.reset()
 
     def _receive(
@@ -228,17 +222,12 @@ class KspReceiver(Stream):
         """The result, the stage's new state if there is one, and the level. It changes nothing."""
         setup, first, batch = self._setup, self._intake.next_symbol, values.shape[:-1]
         n_links, level = math.prod(batch), self._level
-        shape, taps_shape = (
-            (*batch, n_blocks * setup.n_data),
-            (*batch, n_blocks, setup.block_size, setup.n_taps),
-        )
+        shape = (*batch, n_blocks * setup.n_data)
+        taps_shape = (*batch, n_blocks, setup.block_size, setup.n_taps)
         if n_links * n_blocks == 0:
             symbols, channel = np.empty(shape, setup.dtype), partial(np.empty, taps_shape, setup.dtype)
-            return (
-                ReceiverResult(symbols, symbols.real, first, n_blocks, self._constellation, channel),
-                None,
-                level,
-            )
+            empty = ReceiverResult(symbols, symbols.real, first, n_blocks, self._constellation, channel)
+            return empty, None, level
         run = Run(values.reshape(n_links, -1), first, n_blocks, has_echo, n_threads, buffers)
         output, state = stage(run, state)
         if setup.noise_var is not None:

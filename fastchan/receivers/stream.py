@@ -100,8 +100,5 @@ class Level(NamedTuple):
             tail = scipy.special.gammainc if ratio < 1 else scipy.special.gammaincc
             is_off = tail(shape, shape * ratio) < _UNLIKELY
         if is_off:
-            _checks.warn(
-                f"the stream has {ratio:.3g} times the power that signal_power and noise_var imply "
-                f"({10 * np.log10(ratio):+.0f} dB); state both at the scale of the samples"
-            )
+            _checks.warn_of_level("the stream has", ratio, "the samples")
         return Level(seen, expected, diversity, is_off)

@@ -1,5 +1,7 @@
 """The five estimators of Rousseaux, Leus and Moonen (2006), behind one class."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -18,7 +20,7 @@ from fastchan.modem.ksp import KspFrame
 
 METHODS = ("wls", "ls", "training", "adaptive", "adaptive-bem")
 
-#: The adaptive estimator is too slow if its NMSE is above both this and three times the noise.
+#: The adaptive estimator is too slow if its NMSE is above twice the larger of this and three times the noise.
 _POOR_NMSE = 0.1
 
 
@@ -39,13 +41,26 @@ class KspFit:
 
 
 def new_method(
-    setup: Setup, method: str, is_causal: bool, options: dict[str, Any]
+    setup: Setup,
+    method: str,
+    is_causal: bool,
+    basis: str | None,
+    n_basis: int | None,
+    period: float | None,
+    forgetting: float | None,
+    n_iterations: int | None,
 ) -> PadTracker | BurstEstimator:
     """The design for a method, after checking that the options belong to it. Internal."""
     _checks.choice("the estimator's method", method, METHODS)
-    owners = {"forgetting": ("adaptive", "adaptive-bem"), "n_iterations": ("wls",)}
-    for name, value in options.items():
-        if value is not None and method not in owners.get(name, set(METHODS) - {"adaptive"}):
+    expanding = set(METHODS) - {"adaptive"}
+    for name, value, owners in (
+        ("basis", basis, expanding),
+        ("n_basis", n_basis, expanding),
+        ("period", period, expanding),
+        ("forgetting", forgetting, {"adaptive", "adaptive-bem"}),
+        ("n_iterations", n_iterations, {"wls"}),
+    ):
+        if value is not None and method not in owners:
             raise ValueError(f"{name} does not apply to the {method!r} estimator")
     if (cycles := setup.doppler * setup.block_size) >= 0.5:
         _checks.warn(
@@ -53,8 +68,8 @@ def new_method(
             "to the next, and they can follow less than 0.5"
         )
     if method != "adaptive":
-        return BurstEstimator(setup, method, **options)
-    tracker = PadTracker(setup, options["forgetting"], is_causal=is_causal)
+        return BurstEstimator(setup, method, basis, n_basis, period, forgetting, n_iterations)
+    tracker = PadTracker(setup, forgetting, is_causal=is_causal)
     if cycles < 0.5 and (error := tracker.expected_error) > max(_POOR_NMSE, 3 * setup.design_noise) * 2:
         _checks.warn(
             f"the adaptive estimator cannot follow {cycles:.3g} cycles of the Doppler a block with "
@@ -121,14 +136,9 @@ class KspEstimator:
         self._setup, self._scale = new_setup(
             frame, n_taps, doppler, noise_var, signal_power, exact, start_symbol, dtype
         )
-        options = {
-            "basis": basis,
-            "n_basis": n_basis,
-            "period": period,
-            "forgetting": forgetting,
-            "n_iterations": n_iterations,
-        }
-        self._method = new_method(self._setup, method, False, options)
+        self._method = new_method(
+            self._setup, method, False, basis, n_basis, period, forgetting, n_iterations
+        )
 
     @property
     def n_basis(self) -> int | None:
@@ -204,9 +214,8 @@ class KspEstimator:
                 coefficients[numbers], noise[numbers] = fitted * levels[:, None, None], seen * levels * levels
 
         method.each_group(links, n_bursts, has_echo, self._scale, n_threads, FRESH, work)
-        return coefficients.reshape(len(links), n_bursts, -1, setup.n_taps), noise.reshape(
-            len(links), n_bursts
-        )
+        rows = (len(links), n_bursts)
+        return coefficients.reshape(*rows, -1, setup.n_taps), noise.reshape(rows)
 
 
 def _expanded(basis: NDArray[Any], coefficients: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any]:
