@@ -7,9 +7,9 @@ import scipy
 from numpy.typing import NDArray
 
 from fastchan import _checks
-from fastchan.estimate.cluster_model import ClusterModel, Matrix
-from fastchan.estimate.clusters import ClusterEstimator
-from fastchan.estimate.ici_free import IciFreeEstimator
+from fastchan.estimate.clusters.estimator import ClusterEstimator
+from fastchan.estimate.clusters.model import ClusterModel, Matrix
+from fastchan.estimate.ici_free.estimator import IciFreeEstimator
 from fastchan.theory.bem_error import MAX_DRAWS, decibels, true_conditions
 
 #: Of n_basis x the data cells x the larger of those and the observed subcarriers.

@@ -10,8 +10,8 @@ from fastchan import _checks
 from fastchan._types import Floats
 from fastchan.basis import MAX_SAMPLES, checked_window, fading_modes, tap_basis
 from fastchan.channel.profile import Profile
-from fastchan.estimate.clusters import ClusterEstimator
-from fastchan.estimate.ici_free import IciFreeEstimator
+from fastchan.estimate.clusters.estimator import ClusterEstimator
+from fastchan.estimate.ici_free.estimator import IciFreeEstimator
 
 MAX_DRAWS = 10**5
 

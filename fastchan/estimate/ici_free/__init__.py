@@ -1,0 +1,1 @@
+"""Estimating moving taps from training bursts that no data reaches (Senol and Tepedelenlioglu, 2021)."""
