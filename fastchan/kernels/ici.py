@@ -33,7 +33,7 @@ from fastchan.kernels.simd import (
 )
 from fastchan.kernels.simd.loops import keep_rolled
 from fastchan.kernels.simd.square import square_dft, square_transpose
-from fastchan.kernels.simd.stack import align_spills, on_stack
+from fastchan.kernels.simd.stack import on_stack
 from fastchan.kernels.target import VECTOR_BYTES
 
 
@@ -175,7 +175,6 @@ def transmit(h: Ici, responses: Pointer, stride: int, n_functions: int, row: Poi
     """out = H row, with the first n_functions of the basis; responses[i * stride + q] is for used row i."""
     lanes, zero = width(row), splat(row, 0j)
     square = on_stack(row, 16)
-    align_spills()
     for n in range(h.n_squares * h.n_lanes):
         keep_rolled()
         out[n] = zero
@@ -224,7 +223,6 @@ def spectrum(h: Ici, q: int, samples: Pointer) -> Pointer:
     """DFT(b_q samples), all its rows, in the operator's scratch."""
     lanes = width(samples)
     square = on_stack(samples, 16)
-    align_spills()
     for t in range(h.n_squares):
         function, source = h.functions + (q * h.n_squares + t) * h.n_lanes, samples + t * h.n_lanes
         target, twiddles = h.rows + t * lanes, h.twiddles + t * lanes

@@ -9,16 +9,53 @@ from pathlib import Path
 from typing import Any, TypeVar, cast, overload
 
 import numba
-from numba.core import event
+from numba.core import compiler, compiler_machinery, event, lowering, targetconfig, typed_passes
 from numba.extending import register_jitable
 
 from fastchan.kernels.target import CHECK_BOUNDS, VECTOR_BYTES
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+
+class _AlignedFrame(lowering.Lower):
+    """LLVM leaves a stack frame at 16 bytes, where each vector that it spills straddles two cache lines."""
+
+    def pre_lower(self) -> None:
+        super().pre_lower()
+        self.function.attributes.alignstack = VECTOR_BYTES
+        self.function.attributes.add("noredzone")  # harmless: llvmlite writes no alignment that stands alone
+
+
+@compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(typed_passes.NativeLowering):
+    _name = "fastchan_lowering"
+    lowering_class = _AlignedFrame
+
+
+class _Compiler(compiler.CompilerBase):
+    """Numba's usual passes, with the lowering above, and each step compiled once for all its callers."""
+
+    def define_pipelines(self) -> list[Any]:
+        # Numba compiles a step anew for each set of its callers' flags. These two don't matter to it.
+        inherited = targetconfig.ConfigStack().top()
+        inherited.forceinline, inherited.no_cpython_wrapper = False, True
+        pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+        pipeline.passes = [
+            (_Lowering if step is typed_passes.NativeLowering else step, text)
+            for step, text in pipeline.passes
+        ]
+        pipeline.finalize()
+        return [pipeline]
+
+
 # Full fastmath would delete checks for NaN. Kernels are serial because Numba's thread pools do not
 # survive a fork or two callers at once; `nogil` lets ordinary threads share the work instead.
-_FLAGS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
+_FLAGS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc"},
+    "pipeline_class": _Compiler,
+}
 
 _FOLDER = Path(__file__).parent
 _IMPORT = re.compile(rb"^from fastchan\.kernels\.([\w.]+) import", re.MULTILINE)

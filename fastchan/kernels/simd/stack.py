@@ -27,16 +27,3 @@ def on_stack(_: Any, like: Any, n_vectors: Any) -> Any:
         return cgutils.make_anonymous_struct(builder, fields)
 
     return like(like, n_vectors), build
-
-
-@intrinsic
-def align_spills(_: Any) -> Any:
-    """Align the caller's stack frame. LLVM doesn't, and a spilled vector then straddles two cache lines."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        slot = cgutils.alloca_once(builder, ir.IntType(8))
-        slot.align = VECTOR_BYTES
-        builder.asm(ir.FunctionType(ir.VoidType(), [slot.type]), "", "r", [slot], side_effect=True)
-        return context.get_dummy_value()
-
-    return types.none(), build
