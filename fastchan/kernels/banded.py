@@ -5,10 +5,46 @@ A band of n columns and `size` diagonals is stored as LAPACK's lower form is: A[
 """
 
 from fastchan.kernels.jit import kernel
-from fastchan.kernels.simd import Pointer, Vector, conj, make_complex, maximum, mul_add, mul_sub, real, splat
+from fastchan.kernels.simd import (
+    Pointer,
+    Vector,
+    conj,
+    make_complex,
+    maximum,
+    mul_add,
+    mul_sub,
+    real,
+    splat,
+)
 from fastchan.kernels.simd.loops import keep_rolled
 
-_ROWS_IN_CACHE = 24
+_ROWS_IN_CACHE = 16
+
+
+@kernel(inner=True, inline=True)
+def _pivot(column: Pointer, size: int, depth: int, reach: int, least_pivot: Vector) -> None:
+    """Finish a row of L, with `depth` entries before the diagonal, and a column of L D, with `reach` in all.
+
+    Gathering from the earlier columns takes half the stores of scattering into the later ones.
+    """
+    pivot = real(column[0])
+    for k in range(depth, 0, -1):
+        keep_rolled()
+        earlier = column - k * size
+        factor = earlier[k] * real(earlier[0])
+        pivot, earlier[k] = real(mul_sub(earlier[k], conj(factor), pivot)), factor
+    column[0] = make_complex(1 / maximum(pivot, least_pivot), 0)
+    for d in range(1, min(reach, size - 1), 2):
+        near, far, oldest = column[d], column[d + 1], size - 1 - d
+        if oldest <= depth:  # that column reaches the near row only
+            entry = column + oldest * (1 - size)
+            near = mul_sub(entry[d], conj(entry[0]), near)
+        for k in range(min(depth, oldest - 1), 0, -1):
+            keep_rolled()
+            entry = column + k * (1 - size)
+            near, far = mul_sub(entry[d], conj(entry[0]), near), mul_sub(entry[d + 1], conj(entry[0]), far)
+        column[min(d + 1, reach - 1)] = far  # where that row lies past the end, `near` replaces it
+        column[d] = near
 
 
 @kernel(inner=True)
@@ -18,25 +54,15 @@ def eliminate(band: Pointer, n: int, size: int, rhs: Pointer, n_rhs: int, least_
     `least_pivot` is a lower bound on A's eigenvalues. It keeps round-off from making a pivot negative.
     """
     for j in range(n):
-        column, reach = band + j * size, min(size, n - j)
-        inverse = 1 / maximum(real(column[0]), least_pivot)
-        column[0] = make_complex(inverse, 0)
-        for d in range(1, reach):
-            factor, target = column[d] * inverse, column + d * (size - 1)
-            for e in range(d, reach):
-                keep_rolled()
-                target[e] = mul_sub(column[e], conj(factor), target[e])
-            column[d] = factor
+        column = band + j * size
+        _pivot(column, size, min(size - 1, j), min(size, n - j), least_pivot)
         # This row of L is final, and the work on it fills the wait for the next pivot.
-        row, depth = rhs + j * n_rhs, min(size - 1, j)
-        for c0 in range(0, n_rhs, 2):
-            c1 = min(c0 + 1, n_rhs - 1)
-            y0, y1 = row[c0], row[c1]
-            for k in range(depth, 0, -1):
+        for c in range(j * n_rhs, (j + 1) * n_rhs):
+            value = rhs[c]
+            for k in range(min(size - 1, j), 0, -1):
                 keep_rolled()
-                factor, above = column[k - k * size], row - k * n_rhs
-                y0, y1 = mul_sub(factor, above[c0], y0), mul_sub(factor, above[c1], y1)
-            row[c0], row[c1] = y0, y1
+                value = mul_sub(column[k - k * size], rhs[c - k * n_rhs], value)
+            rhs[c] = value
 
 
 @kernel(inner=True)
@@ -52,37 +78,97 @@ def substitute(band: Pointer, n: int, size: int, x: Pointer) -> None:
 
 
 @kernel(inner=True, inline=True)
-def _extract_border(band: Pointer, n: int, size: int, sides: Pointer) -> None:
+def border_width(size: int) -> int:
+    """The columns of `solve_cyclic`'s scratch: whole tiles of three."""
+    return (size + 2) // 3 * 3
+
+
+@kernel(inner=True, inline=True)
+def _extract_border(band: Pointer, n: int, size: int, sides: Pointer, stride: int) -> None:
     """Add to `sides` the entries of the last size - 1 columns of A that lie in the rows above them."""
     m = n - size + 1
     for j in range(max(m - size + 1, 0), n):
         for d in range(1, size):
+            keep_rolled()
             i, value = j + d, band[j * size + d]
             if j < m <= i:
-                sides[j * size + i - m] += conj(value)
+                sides[j * stride + i - m] += conj(value)
             elif n <= i < n + m:
-                sides[(i - n) * size + j - m] += value
+                sides[(i - n) * stride + j - m] += value
             elif i >= n:  # a band so wide that it wraps into the corner itself
                 band[(i - n) * size + j - (i - n)] += conj(value)
 
 
+@kernel(inner=True)
+def _add_gram(band: Pointer, n: int, size: int, y: Pointer, stride: int, gram: Pointer) -> None:
+    """Add the lower triangle of Y^H D^-1 Y, where Y is n x stride, in tiles of three by three."""
+    for a in range(0, stride, 3):
+        g = gram + a * stride
+        for b in range(0, a, 3):
+            h, k = g + stride, g + 2 * stride
+            g0, g1, g2, h0, h1, h2, k0, k1, k2 = g[0], g[1], g[2], h[0], h[1], h[2], k[0], k[1], k[2]
+            for j in range(n):
+                keep_rolled()
+                u, v, inverse = y + (j * stride + a), y + (j * stride + b), real(band[j * size])
+                u0, u1, u2 = conj(u[0] * inverse), conj(u[1] * inverse), conj(u[2] * inverse)
+                g0, h0, k0 = mul_add(u0, v[0], g0), mul_add(u1, v[0], h0), mul_add(u2, v[0], k0)
+                g1, h1, k1 = mul_add(u0, v[1], g1), mul_add(u1, v[1], h1), mul_add(u2, v[1], k1)
+                g2, h2, k2 = mul_add(u0, v[2], g2), mul_add(u1, v[2], h2), mul_add(u2, v[2], k2)
+            g[0], g[1], g[2], h[0], h[1], h[2], k[0], k[1], k[2] = g0, g1, g2, h0, h1, h2, k0, k1, k2
+            g += 3
+        h, k = g + stride, g + 2 * stride
+        g0, h0, h1, k0, k1, k2 = g[0], h[0], h[1], k[0], k[1], k[2]
+        for j in range(n):
+            keep_rolled()
+            v, inverse = y + (j * stride + a), real(band[j * size])
+            u0, u1, u2 = conj(v[0] * inverse), conj(v[1] * inverse), conj(v[2] * inverse)
+            g0, h0, k0 = mul_add(u0, v[0], g0), mul_add(u1, v[0], h0), mul_add(u2, v[0], k0)
+            h1, k1, k2 = mul_add(u1, v[1], h1), mul_add(u2, v[1], k1), mul_add(u2, v[2], k2)
+        # The diagonal is real. Saying so drops the work on its imaginary parts from the loop.
+        g[0], h[1], k[2] = make_complex(real(g0), 0), make_complex(real(h1), 0), make_complex(real(k2), 0)
+        h[0], k[0], k[1] = h0, k0, k1
+
+
+@kernel(inner=True)
+def _eliminate_with_border(
+    band: Pointer,
+    m: int,
+    size: int,
+    x: Pointer,
+    least_pivot: Vector,
+    sides: Pointer,
+    blank: Pointer,
+    gram: Pointer,
+) -> None:
+    """`eliminate` for the columns in `sides` and x after them, and `_add_gram` of the result.
+
+    Those columns are zero but for their first and last size - 1 rows. `blank` stands for the other rows.
+    """
+    last, stride = size - 1, border_width(size)
+    for first in range(0, m, _ROWS_IN_CACHE):
+        n_rows = min(_ROWS_IN_CACHE, m - first)
+        for j in range(first, first + n_rows):
+            column, row = band + j * size, sides + j * stride
+            given = blank if last <= j < m - last else row
+            given[last] = x[j]
+            _pivot(column, size, min(last, j), min(size, m - j), least_pivot)
+            for _ in range(stride // 3):
+                y0, y1, y2 = given[0], given[1], given[2]
+                for k in range(min(last, j), 0, -1):
+                    keep_rolled()
+                    factor, above = column[k - k * size], row - k * stride
+                    y0, y1 = mul_sub(factor, above[0], y0), mul_sub(factor, above[1], y1)
+                    y2 = mul_sub(factor, above[2], y2)
+                row[0], row[1], row[2] = y0, y1, y2
+                given, row = given + 3, row + 3
+        _add_gram(band + first * size, n_rows, size, sides + first * stride, stride, gram)
+
+
 @kernel(inner=True, inline=True)
-def _gram(band: Pointer, n: int, size: int, y: Pointer, gram: Pointer) -> None:
-    """The lower triangle of Y^H D^-1 Y, where Y is n x size."""
-    for i in range(size * size):
-        gram[i] = splat(y, 0j)
-    for first in range(0, n, _ROWS_IN_CACHE):
-        for a0 in range(0, size, 2):
-            for b0 in range(0, a0 + 1, 2):
-                a1, b1 = min(a0 + 1, size - 1), min(b0 + 1, size - 1)
-                upper, lower = gram + a0 * size, gram + a1 * size
-                g00, g01, g10, g11 = upper[b0], upper[b1], lower[b0], lower[b1]
-                for j in range(first, min(first + _ROWS_IN_CACHE, n)):
-                    row, inverse = y + j * size, real(band[j * size])
-                    u0, u1, v0, v1 = conj(row[a0]), conj(row[a1]), row[b0] * inverse, row[b1] * inverse
-                    g00, g01 = mul_add(u0, v0, g00), mul_add(u0, v1, g01)
-                    g10, g11 = mul_add(u1, v0, g10), mul_add(u1, v1, g11)
-                upper[b0], upper[b1], lower[b0], lower[b1] = g00, g01, g10, g11
+def _clear(x: Pointer, start: int, stop: int) -> None:
+    for i in range(start, stop):
+        keep_rolled()
+        x[i] = splat(x, 0j)
 
 
 @kernel(inner=True)
@@ -95,30 +181,31 @@ def solve_cyclic(
     columns as further right-hand sides, and a small dense system for the border is left. This takes
     fewer operations and half the factor of reordering A into a band twice as wide.
 
-    Overwrites the band. `sides` (n * size) and `gram` (size * size) are scratch.
+    Overwrites the band. With w = `border_width(size)`, `sides` (n * w) and `gram` (w * w) are scratch.
     """
-    last = size - 1
+    last, stride = size - 1, border_width(size)
     m = n - last
-    for j in range(m):
-        for c in range(last):
-            keep_rolled()
-            sides[j * size + c] = splat(x, 0j)
-        sides[j * size + last] = x[j]
-    _extract_border(band, n, size, sides)
-    eliminate(band, m, size, sides, size, least_pivot)
-    _gram(band, m, size, sides, gram)
+    _clear(sides, 0, last * stride)
+    _clear(sides, max(m - size, 0) * stride, n * stride)
+    _clear(gram, 0, stride * stride)
+    _extract_border(band, n, size, sides, stride)
+    _eliminate_with_border(band, m, size, x, least_pivot, sides, sides + (n - 1) * stride, gram)
     corner, border = band + m * size, x + m
     for b in range(last):
         for a in range(b, last):
-            corner[b * size + a - b] -= gram[a * size + b]
-        border[b] -= conj(gram[last * size + b])
+            keep_rolled()
+            corner[b * size + a - b] -= gram[a * stride + b]
+        border[b] -= conj(gram[last * stride + b])
     eliminate(corner, last, size, border, 1, least_pivot)
     substitute(corner, last, size, border)
-    for j in range(m):
-        row = sides + j * size
+    for j in range(m - 1, -1, -1):  # `substitute`, whose wait for each unknown the border's terms fill
+        column, row = band + j * size, sides + j * stride
         value = row[last]
         for c in range(last):
             keep_rolled()
             value = mul_sub(row[c], border[c], value)
+        value *= real(column[0])
+        for d in range(min(size, m - j) - 1, 0, -1):
+            keep_rolled()
+            value = mul_sub(conj(column[d]), x[j + d], value)
         x[j] = value
-    substitute(band, m, size, x)

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fastchan.kernels.banded import solve_cyclic
+from fastchan.kernels.banded import border_width, solve_cyclic
 from fastchan.kernels.fft import fft
 from fastchan.kernels.jit import kernel
-from fastchan.kernels.lanes import SLACK, check_runs, from_lanes, multiply, to_lanes
+from fastchan.kernels.lanes import SLACK, check_runs, from_lanes, to_lanes
 from fastchan.kernels.normal import normal_equations
 from fastchan.kernels.simd import (
     Pointer,
@@ -18,6 +18,7 @@ from fastchan.kernels.simd import (
     conj,
     flush_subnormals,
     imag,
+    make_complex,
     maximum,
     mul_add,
     pointer,
@@ -30,7 +31,6 @@ from fastchan.kernels.simd.loops import keep_rolled
 
 #: The least share of a symbol's own value in its estimate. It bounds what silence gives.
 LEAST_GAIN = 1e-12
-_BINS_IN_CACHE = 32
 
 
 class MmseTables(NamedTuple):
@@ -75,8 +75,9 @@ def mmse_tables(
 def _sizes(tables: MmseTables) -> tuple[int, int, int, int]:
     """In complex vectors: a symbol, its taps, the solver's sides, and the largest small temporary."""
     n_fft, n_taps = len(tables.roots), (tables.harmonics.shape[1] + 1) // 2
-    small = max(n_taps * n_taps, (2 * n_taps + _BINS_IN_CACHE) * len(tables.probes) // 2)
-    return n_fft + n_taps + SLACK, (n_fft + n_taps) * n_taps + SLACK, n_fft * n_taps + SLACK, small
+    border = border_width(n_taps)
+    small = max(border * border, n_taps * len(tables.probes))
+    return n_fft + n_taps + SLACK, (n_fft + n_taps) * n_taps + SLACK, n_fft * border + SLACK, small
 
 
 @kernel(inner=True, inline=True)
@@ -126,6 +127,21 @@ def _correlate(taps: Pointer, n_taps: int, probes: Pointer, n_probes: int, terms
     return power * (1 / n_probes)
 
 
+@kernel(inner=True, inline=True)
+def _add_shares(pair: Vector, v: Vector, sums: Vector) -> Vector:
+    """Add g / (g + v) to the real part of `sums` and 1 / (g + v) to its other, for both parts g of `pair`."""
+    a, b = maximum(real(pair), 0), maximum(imag(pair), 0)
+    over_a, over_b = 1 / (a + v), 1 / (b + v)
+    return make_complex(mul_add(a, over_a, mul_add(b, over_b, real(sums))), imag(sums) + (over_a + over_b))
+
+
+@kernel(inner=True, inline=True)
+def _unbias(sums: Vector, v: Vector, scale: Vector, n_probes: int) -> tuple[Vector, Vector]:
+    inverse = 1 / maximum(real(sums), LEAST_GAIN * n_probes)
+    # Below the least gain the factor falls again, so that a dead channel gives 0 and not round-off.
+    return scale * inverse * (real(sums) * inverse), imag(sums) * v * inverse
+
+
 @kernel(inner=True)
 def find_bias(
     tables: MmseTables, taps: Pointer, small: Pointer, gains: Pointer, variances: Pointer
@@ -139,22 +155,25 @@ def find_bias(
     (n_data, n_terms), n_probes = tables.harmonics.shape, len(tables.probes)
     power = _correlate(taps, (n_terms + 1) // 2, pointer(tables.probes), n_probes, as_vectors(small))
     v = mul_add(power, tables.round_off, tables.noise_var)
-    spectra = small + n_terms * n_probes // 2
-    scale = splat(v, n_probes / np.sqrt(len(tables.roots)))
-    for first in range(0, n_data, _BINS_IN_CACHE):
-        n_bins = min(_BINS_IN_CACHE, n_data - first)
-        # Two probes pass for the parts of one complex column.
-        multiply(pointer(tables.harmonics) + first * n_terms, n_bins, n_terms, small, n_probes // 2, spectra)
-        for i in range(n_bins):
-            signal, error = splat(v, 0), splat(v, 0)
-            for p in range(n_probes):
+    scale, harmonics = splat(v, n_probes / np.sqrt(len(tables.roots))), pointer(tables.harmonics)
+    for i0 in range(0, n_data, 4):  # a last, short tile repeats its last bin
+        i1, i2, i3 = min(i0 + 1, n_data - 1), min(i0 + 2, n_data - 1), min(i0 + 3, n_data - 1)
+        w0, w1 = harmonics + i0 * n_terms, harmonics + i1 * n_terms
+        w2, w3 = harmonics + i2 * n_terms, harmonics + i3 * n_terms
+        s0 = s1 = s2 = s3 = splat(v, 0j)
+        for p in range(n_probes // 2):  # two probes pass for the parts of one complex column
+            g0 = g1 = g2 = g3 = small[p]
+            for k in range(1, n_terms):
                 keep_rolled()
-                gain = maximum(as_vectors(spectra)[i * n_probes + p], 0)
-                inverse = 1 / (gain + v)
-                signal, error = mul_add(gain, inverse, signal), mul_add(v, inverse, error)
-            inverse = 1 / maximum(signal, LEAST_GAIN * n_probes)
-            # Below the least gain the factor falls again, so that a dead channel gives 0 and not round-off.
-            gains[first + i], variances[first + i] = scale * inverse * (signal * inverse), error * inverse
+                term = small[k * (n_probes // 2) + p]
+                g0, g1 = mul_add(w0[k], term, g0), mul_add(w1[k], term, g1)
+                g2, g3 = mul_add(w2[k], term, g2), mul_add(w3[k], term, g3)
+            s0, s1 = _add_shares(g0, v, s0), _add_shares(g1, v, s1)
+            s2, s3 = _add_shares(g2, v, s2), _add_shares(g3, v, s3)
+        gains[i0], variances[i0] = _unbias(s0, v, scale, n_probes)
+        gains[i1], variances[i1] = _unbias(s1, v, scale, n_probes)
+        gains[i2], variances[i2] = _unbias(s2, v, scale, n_probes)
+        gains[i3], variances[i3] = _unbias(s3, v, scale, n_probes)
     return v
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fastchan.kernels.banded import eliminate, solve_cyclic, substitute
+from fastchan.kernels.banded import border_width, eliminate, solve_cyclic, substitute
 from fastchan.kernels.fft import fft
 from fastchan.kernels.jit import kernel
 from fastchan.kernels.lanes import SLACK, check_runs, from_lanes, multiply, to_lanes
@@ -68,7 +68,8 @@ def band_tables(
 def _sizes(tables: BandTables) -> tuple[int, int, int]:
     """In complex vectors: a padded symbol, a padded band (which can also hold the taps), and a corner."""
     (n_columns, n_taps), size = tables.responses.shape, len(tables.disturbance)
-    return n_columns + size + SLACK, n_columns * max(size, n_taps) + SLACK, size * max(size, n_taps)
+    widest = max(border_width(size), n_taps)
+    return n_columns + size + SLACK, n_columns * widest + SLACK, border_width(size) * widest
 
 
 @kernel(inner=True, inline=True)
