@@ -9,7 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastchan.kernels.jit import kernel
-from fastchan.kernels.simd import as_floats, load_part, mul_add, pointer, splat, store_part, total, width
+from fastchan.kernels.simd import (
+    as_floats,
+    load,
+    load_part,
+    mul_add,
+    pointer,
+    splat,
+    store_part,
+    total,
+    width,
+)
 from fastchan.kernels.simd.loops import keep_rolled
 
 Integers = NDArray[np.int64]
@@ -98,6 +108,20 @@ def keep_slots(scores: NDArray[Any], threshold: float, slots: Integers) -> int:
             slots[0, n_kept], slots[1, n_kept] = slots[0, j], slots[1, j]
             n_kept += 1
     return n_kept
+
+
+@kernel
+def sum_squares(samples: NDArray[Any]) -> float:
+    """The energy of a row of samples. It overflows where their precision does."""
+    floats, lanes, n = as_floats(pointer(samples)), width(samples), 2 * len(samples)
+    even = odd = splat(floats, 0)
+    for i in range(0, n - 2 * lanes + 1, 2 * lanes):
+        a, b = load(floats, i), load(floats, i + lanes)
+        even, odd = mul_add(a, a, even), mul_add(b, b, odd)
+    for i in range(n - n % (2 * lanes), n, lanes):
+        a = load_part(floats, i, n - i)
+        even = mul_add(a, a, even)
+    return total(even + odd)
 
 
 @kernel

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from fastchan import _checks
 from fastchan._buffers import Buffers
 from fastchan._reusable import FRESH
+from fastchan.kernels.bookkeeping import sum_squares
 
 #: A level is far off if it is 10 dB from the stated one, and fading makes that less likely than this.
 _UNLIKELY = 1e-6
@@ -73,7 +74,7 @@ class Intake:
 
 def energy(samples: NDArray[Any], scale: float) -> float:
     """Of contiguous samples times `scale`; Inf if any isn't finite. Only extreme scales allocate."""
-    plain = _checks.energy(samples)
+    plain = sum_squares(_checks.read_only(samples.reshape(-1)))
     if 1e-20 < plain < 1e30 or (plain <= 1e-20 and scale < 1e6):
         return plain * scale * scale
     with np.errstate(over="ignore", invalid="ignore"):  # the squares may have left the range of the dtype

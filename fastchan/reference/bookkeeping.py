@@ -34,6 +34,10 @@ def keep_slots(scores: Array, threshold: float, slots: Array) -> int:
     return kept.shape[1]
 
 
+def sum_squares(samples: Array) -> float:
+    return float(np.sum(np.abs(samples) ** 2))
+
+
 def cut_symbols(samples: Array, first: int, prefixes: Array, row: int, scale: float, bodies: Array) -> float:
     n_symbols, _, n_fft = bodies.shape
     ends = first + np.cumsum(prefixes.take(row + np.arange(n_symbols), mode="wrap") + n_fft)

@@ -2,7 +2,14 @@ from typing import Any
 
 import numpy as np
 
-from fastchan.kernels.bookkeeping import cut_symbols, keep_slots, list_jobs, list_slots, pick_cells
+from fastchan.kernels.bookkeeping import (
+    cut_symbols,
+    keep_slots,
+    list_jobs,
+    list_slots,
+    pick_cells,
+    sum_squares,
+)
 
 from ._case import Case, frozen, gaussian
 
@@ -28,6 +35,10 @@ def _slots(rng: np.random.Generator, dtype: np.dtype, n: int, n_links: int, size
 def _kept(rng: np.random.Generator, dtype: np.dtype, n: int, n_links: int, size: int) -> Arguments:
     slots = np.stack([rng.permutation(n * n_links), rng.integers(_PERIOD, size=n * n_links)])
     return {"scores": rng.random(n * n_links, dtype.char.lower()), "threshold": 0.5, "slots": slots}
+
+
+def _row(rng: np.random.Generator, dtype: np.dtype, n: int, n_links: int, size: int) -> Arguments:
+    return {"samples": frozen(gaussian(rng, n * n_links * size, dtype))}
 
 
 def _cut(rng: np.random.Generator, dtype: np.dtype, n: int, n_links: int, size: int) -> Arguments:
@@ -64,6 +75,7 @@ CASES = [
     Case(list_jobs, _jobs, ["jobs", "ends"], _SIZES, _TIMED, single_error=0),
     Case(list_slots, _slots, ["slots", "ends"], _SIZES, _TIMED, single_error=0),
     Case(keep_slots, _kept, ["slots"], _SIZES, _TIMED, single_error=0),
+    Case(sum_squares, _row, [], _SIZES, _TIMED, single_error=1e-6),
     Case(cut_symbols, _cut, ["bodies"], _SIZES, _TIMED, single_error=1e-6),
     Case(pick_cells, _picked, ["symbols", "variances"], _SIZES, _TIMED, single_error=0),
 ]
