@@ -32,7 +32,11 @@ def test_version(capsys):
 @POSIX
 def test_termination_leaves_no_file(tmp_path):
     with subprocess.Popen([*FADE, tmp_path / "out.cf32"], stdin=subprocess.PIPE) as process:
+        process.stdin.write(bytes(8000))  # the first bytes tell the format
+        process.stdin.flush()
+        deadline = time.monotonic() + 120
         while not any(tmp_path.iterdir()) and process.poll() is None:
+            assert time.monotonic() < deadline, "no draft of the output appeared"
             time.sleep(0.05)
         process.terminate()
         assert process.wait() == 143
