@@ -1,7 +1,4 @@
-"""fastchan.linalg beside SciPy and LAPACK.
-
-Run `benchmarks/run linalg`, or add some of `batch single factor sweep`.
-"""
+"""BandedFactor, and a sweep of sizes, beside SciPy: `benchmarks/run linalg [factor] [sweep]`."""
 
 import sys
 from functools import partial
@@ -13,8 +10,8 @@ from numpy.typing import NDArray
 
 from benchmarks.suite.cases._case import gaussian
 from benchmarks.suite.cases.band_systems import definite_bands
-from benchmarks.suite.linalg import SIZES
 from benchmarks.timing import best_times
+from fastchan.experiments.bench.workloads import BAND_SIZES
 from fastchan.linalg import BandedFactor, solveh_banded
 
 COMPLEX = ("complex128", "complex64")
@@ -28,10 +25,10 @@ def row(*cells: object) -> None:
     print("|", " | ".join(f"{c:.1f}" if isinstance(c, float) else str(c) for c in cells), "|", flush=True)
 
 
-def systems(n: int, half_width: int, dtype: str, *batch: int) -> tuple[NDArray[Any], NDArray[Any]]:
-    """In upper form, and each in Fortran order, which suits LAPACK best."""
+def systems(n: int, half_width: int, dtype: str) -> tuple[NDArray[Any], NDArray[Any]]:
+    """In upper form, and in Fortran order, which suits LAPACK best."""
     rng = np.random.default_rng(0)
-    ab, b = definite_bands(rng, (*batch, half_width + 1, n), dtype), gaussian(rng, (*batch, n, 1), complex)
+    ab, b = definite_bands(rng, (half_width + 1, n), dtype), gaussian(rng, (n, 1), complex)
     return ab.mT.copy().mT, (b if ab.dtype.kind == "c" else b.real).astype(dtype)
 
 
@@ -43,41 +40,15 @@ def microseconds(seconds: float = 0.5, **calls: Any) -> list[float]:
     return [1e6 * time for time in best_times(calls, seconds).values()]
 
 
-def loop_over_pbsv(ab: NDArray[Any], b: NDArray[Any]) -> list[NDArray[Any]]:
-    pbsv = scipy.linalg.get_lapack_funcs("pbsv", (ab,))
-    return [pbsv(band, side)[1] for band, side in zip(ab, b, strict=True)]
-
-
-def report_batch() -> None:
-    table("64 systems", "n", "u", "pbsv, us each", "Ours, us each", "Speed-up", "With ab in C order")
-    for dtype in COMPLEX:
-        for n, half_width in SIZES:
-            ab, b = systems(n, half_width, dtype, 64)
-            theirs, ours, by_rows = microseconds(
-                theirs=partial(loop_over_pbsv, ab, b),
-                ours=partial(solveh_banded, ab, b),
-                by_rows=partial(solveh_banded, ab.copy(order="C"), b),
-            )
-            row(dtype, n, half_width, theirs / 64, ours / 64, theirs / ours, theirs / by_rows)
-
-
 def against_scipy(ab: NDArray[Any], b: NDArray[Any], seconds: float) -> list[float]:
     theirs, ours = (partial(solve, ab, b[:, 0]) for solve in (scipy.linalg.solveh_banded, solveh_banded))
     return microseconds(seconds, theirs=theirs, ours=ours)
 
 
-def report_single() -> None:
-    table("One system", "n", "u", "SciPy, us", "Ours, us", "Speed-up")
-    for dtype in COMPLEX:
-        for n, half_width in SIZES:
-            theirs, ours = against_scipy(*systems(n, half_width, dtype), seconds=0.3)
-            row(dtype, n, half_width, theirs, ours, theirs / ours)
-
-
 def report_factor() -> None:
     table("Factored", "n", "u", "cho_solve_banded, us", "Ours, us", "Speed-up")
     for dtype in COMPLEX:
-        for n, half_width in SIZES:
+        for n, half_width in BAND_SIZES:
             ab, b = systems(n, half_width, dtype)
             theirs, ours = microseconds(
                 0.3,
@@ -97,6 +68,6 @@ def report_sweep() -> None:
 
 
 if __name__ == "__main__":
-    reports = {"batch": report_batch, "single": report_single, "factor": report_factor, "sweep": report_sweep}
+    reports = {"factor": report_factor, "sweep": report_sweep}
     for name in sys.argv[1:] or reports:
         reports[name]()

@@ -1,35 +1,18 @@
-"""asv: Hermitian band systems, alone and in a batch."""
+"""asv: solving with a band that is already factored."""
 
-import numpy as np
-
-from fastchan.linalg import BandedFactor, solveh_banded
-
-from .cases._case import gaussian
-from .cases.band_systems import definite_bands
-
-#: Columns and half-widths, as equalizers of OFDM symbols have them.
-SIZES = [(256, 18), (256, 5), (1024, 4)]
+from fastchan.experiments.bench.workloads import WORKLOADS, select
+from fastchan.linalg import BandedFactor
 
 
-class BandedSolve:
-    params = (SIZES, ["complex64", "complex128"])
+class FactoredSolve:
+    params = ([workload.name for workload in select(["band"])], ["complex64", "complex128"])
     param_names = ("size", "dtype")
     timeout = 300
 
-    def setup(self, size: tuple[int, int], dtype: str) -> None:
-        rng, (n, half_width) = np.random.default_rng(0), size
-        self.ab, self.b = (
-            definite_bands(rng, (64, half_width + 1, n), dtype),
-            gaussian(rng, (64, n, 1), dtype),
-        )
-        self.factor = BandedFactor(self.ab[0])
-        self.factor.solve(solveh_banded(self.ab, self.b)[0])
+    def setup(self, size: str, dtype: str) -> None:
+        job = WORKLOADS[size].job(dtype)
+        self.factor, self.b = BandedFactor(job.ab), job.b
+        self.factor.solve(self.b)
 
-    def time_64_systems(self, size: tuple[int, int], dtype: str) -> None:
-        solveh_banded(self.ab, self.b)
-
-    def time_one_system(self, size: tuple[int, int], dtype: str) -> None:
-        solveh_banded(self.ab[0], self.b[0])
-
-    def time_factored(self, size: tuple[int, int], dtype: str) -> None:
-        self.factor.solve(self.b[0])
+    def time_solve(self, size: str, dtype: str) -> None:
+        self.factor.solve(self.b)

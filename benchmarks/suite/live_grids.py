@@ -24,6 +24,7 @@ class LiveGrids:
             "noise_var": 0.01,
             "dtype": dtype,
         }
+        self.time_design(batch, dtype)
         self.tracker = fc.GridTracker(symbol_rate=14e3, **self.known)
         self.time_track(batch, dtype)
 

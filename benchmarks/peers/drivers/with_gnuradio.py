@@ -1,5 +1,6 @@
 """GNU Radio's fading models, soft decoder and Viterbi decoder. Times include the flowgraph's own."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ from gnuradio import blocks, channels, digital, fec, gr
 from serve import Result, read, serve, timer
 
 N_SINUSOIDS, N_LAGS = 16, 88
+CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
 
 
 def _graph(block: Any, values: Any, n: int, sink: Any) -> Any:
@@ -24,14 +26,19 @@ def _output(block: Any, values: Any, sink: Any, n: int = 0) -> Any:
 
 
 def _timer(make: Callable[[], Any], values: Any, n: int, count: int) -> Callable[[], float]:
-    """`n` is large, so that starting the graph's threads hardly counts."""
+    """`n` is large, so that starting the graph's threads hardly counts.
 
-    def reading() -> float:
+    Some graphs gain by more cores, and some lose by passing their buffers between them, so both are tried.
+    """
+
+    def on_cores(cores: set[int]) -> float:
         block = make()
         sink = blocks.null_sink(block.output_signature().sizeof_stream_item(0))
+        if cores:
+            os.sched_setaffinity(0, cores)
         return timer(_graph(block, values, n, sink).run, count)()
 
-    return reading
+    return lambda: min(on_cores(set(CORES[:1])), on_cores(set(CORES)))
 
 
 def gains(doppler: float, n: int, n_calls: int) -> Result:

@@ -1,6 +1,7 @@
 // IT++'s fading generators, channel, demapper and Viterbi decoder.
 #include <itpp/itcomm.h>
 
+#include <cstdio>
 #include <memory>
 
 #include "serve.h"
@@ -79,9 +80,19 @@ Timed viterbi(const Numbers &numbers) {
     return {call, double(bits.size())};
 }
 
+// In Debian's build, itpp_version() is empty.
+std::string version() {
+    char text[32] = "?";
+    if (FILE *answer = popen("itpp-config --version", "r")) {
+        fscanf(answer, "%31s", text);
+        pclose(answer);
+    }
+    return text;
+}
+
 int main() {
     itpp::RNG_reset(1);
-    serve(itpp::itpp_version(), {
+    serve(version(), {
         {"fir", gains<itpp::FIR_Fading_Generator, FIR_CALLS, 500>},
         {"ifft", gains<itpp::IFFT_Fading_Generator, 1>},
         {"rice", gains<itpp::Rice_Fading_Generator, 1, itpp::Jakes, 16, itpp::MEDS>},
