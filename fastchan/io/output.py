@@ -7,7 +7,8 @@ import secrets
 import shutil
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from os.path import realpath
 from pathlib import Path
 from typing import Any, BinaryIO, cast
 
@@ -20,7 +21,7 @@ def descriptor(path: Path) -> int | None:
     for _ in range(40):
         if path == STDOUT:
             return 1
-        if path.name.isdecimal() and os.path.realpath(path.parent) == os.path.realpath("/dev/fd"):
+        if path.name.isdecimal() and realpath(path.parent) == realpath("/dev/fd"):
             return int(path.name)
         if not path.is_symlink():
             break
@@ -37,6 +38,8 @@ def check_output(path: Path, *, inputs: tuple[Path, ...] = ()) -> None:
         raise ValueError(f"{name} is the input; give the output another name")
     if descriptor(path) is not None:
         return
+    with suppress(FileNotFoundError, NotADirectoryError):
+        path.stat()  # a loop of links shows only here
     if not path.parent.is_dir():
         raise FileNotFoundError(errno.ENOENT, "no such folder", str(path.parent))
     if not os.access(path if path.exists() else path.parent, os.W_OK):
@@ -47,9 +50,20 @@ def check_distinct(outputs: list[tuple[str, Path]]) -> None:
     """Refuse two outputs, each given with its flag, that are one file."""
     for index, (flag, a) in enumerate(outputs):
         for other, b in outputs[index + 1 :]:
-            is_same = a.samefile(b) if a.exists() and b.exists() else a.resolve() == b.resolve()
+            is_same = a.samefile(b) if a.exists() and b.exists() else realpath(a) == realpath(b)
             if is_same and a != Path(os.devnull):
                 raise ValueError(f"{flag} and {other} both name {a}; give each its own file")
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Say which file a failed write was for, as the system's own error doesn't."""
+    try:
+        yield
+    except OSError as error:
+        if error.filename is None and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            error.filename = "standard output" if path == STDOUT else str(path)
+        raise
 
 
 class _Stream(io.RawIOBase):
@@ -81,22 +95,24 @@ def open_output(path: Path) -> Iterator[BinaryIO]:
     number = descriptor(path)
     if number == 1:
         sys.stdout.flush()
-        yield cast(BinaryIO, _Stream(sys.stdout.buffer))
+        with naming(path):
+            yield cast(BinaryIO, _Stream(sys.stdout.buffer))
         return
     if number is not None or (path.exists() and not path.is_file()):
-        with open(path if number is None else number, "wb", buffering=0, closefd=number is None) as stream:
+        place = path if number is None else number
+        with naming(path), open(place, "wb", buffering=0, closefd=number is None) as stream:
             yield cast(BinaryIO, _Stream(stream))
         return
     target = path.resolve()  # write through a link, not over it
     draft = target.with_name(f".fastchan-{secrets.token_hex(6)}.part")
     try:
-        with draft.open("xb") as file:
+        with naming(path), draft.open("xb") as file:
             yield file
         if target.exists():
             shutil.copymode(target, draft)
         draft.replace(target)
     except OSError as error:
-        if error.filename == str(draft) or (error.errno == errno.ENOSPC and error.filename is None):
+        if error.filename == str(draft):
             error.filename = str(path)
         raise
     finally:

@@ -29,6 +29,16 @@ _OTHER_MAGICS = {
     b"riff": "Wave64",
     b"fLaC": "FLAC",
     b"BLUE": "BLUE",
+    b".snd": "Sun audio",
+    b".SoX": "SoX",
+    b"FORM": "AIFF",
+    b"OggS": "Ogg",
+    b"\x89HDF": "HDF5",
+    b"\x1f\x8b\x08\x00": "gzip",
+    b"\x1f\x8b\x08\x08": "gzip",
+    b"BZh9": "bzip2",
+    b"\xfd7zX": "xz",
+    b"\x28\xb5\x2f\xfd": "Zstandard",
 }
 _FORMATS = "IQ files are raw, SigMF, .npy or WAV"
 _MAX_READ = 2**24  # bytes
@@ -239,9 +249,7 @@ def _locate(
         suffix = path.suffix.lower()
         if path.name.lower().endswith(sigmf.ARCHIVES):
             return *sigmf.open_archive(path, files), None
-        if suffix == sigmf.META or (
-            suffix == sigmf.DATA and path.is_file() and sigmf.half(path, sigmf.META).exists()
-        ):
+        if suffix == sigmf.META or sigmf.has_metadata(path):
             return *sigmf.open_pair(path, files), None
         file = files.enter_context(path.open("rb"))
         check_suffix(path)
@@ -252,7 +260,7 @@ def _locate(
     size = None if origin is None else status.st_size - origin
     magic = file.read(4)
     if magic in _OTHER_MAGICS:
-        raise ValueError(f"{name} is a {_OTHER_MAGICS[magic]} file, but {_FORMATS}")
+        raise ValueError(f"{name} is in the {_OTHER_MAGICS[magic]} format, but {_FORMATS}")
     if magic in wav.MAGICS or magic == npy.MAGIC:
         layout, magic = (npy if magic == npy.MAGIC else wav).read_layout(file, name, size), b""
     elif path.suffix.lower() in (".wav", ".npy") and stated is None:

@@ -9,7 +9,7 @@ import json
 import tarfile
 import zipfile
 from collections.abc import Iterable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
@@ -69,7 +69,7 @@ def read_metadata(file: IO[bytes], name: str) -> dict[str, Any]:
     """The three sections, of the right types."""
     text = read_text(file, name, _MAX_META)
     try:
-        metadata = json.loads(text, object_pairs_hook=_unique)
+        metadata = json.loads(text, object_pairs_hook=_unique, parse_constant=lambda _: None)
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{name} is not SigMF metadata: its JSON is broken ({error})") from None
     fields = metadata.get("global") if isinstance(metadata, dict) else None
@@ -79,9 +79,11 @@ def read_metadata(file: IO[bytes], name: str) -> dict[str, Any]:
     for section in ("captures", "annotations"):
         items = metadata.get(section, [])
         items = [items] if isinstance(items, dict) else items  # as MATLAB's jsonencode writes a list of one
-        if not isinstance(items, list) or not all(isinstance(item, dict) for item in items):
-            raise ValueError(f"{name} is not valid SigMF: {section} must be a list of objects")
-        result[section] = items
+        result[section] = (
+            [item for item in items if isinstance(item, dict)] if isinstance(items, list) else []
+        )
+        if result[section] != items:
+            _checks.warn(f"{name}: {section} must be a list of objects; anything else there is left out")
     return result
 
 
@@ -126,6 +128,12 @@ def _layout(metadata: dict[str, Any], name: str, size: int) -> Layout:
         raise ValueError(f"{name} describes at least {place + size - end:,} bytes, but its data has {size:,}")
     spans.append((place, end - place))
 
+    n_samples = done + (end - place) // (n_antennas * datatype.size)
+    marks = [item.get("core:sample_start") for item in metadata["annotations"]]
+    last = max([0, *starts, *(mark - offset for mark in marks if isinstance(mark, int))])
+    if last > n_samples:
+        _checks.warn(f"{name} describes sample {last:,}, but its data has {n_samples:,}: it may be cut short")
+
     frequencies = [float(capture["core:frequency"]) for capture in captures if "core:frequency" in capture]
     lost = {c["core:global_index"] - c["core:sample_start"] for c in captures if "core:global_index" in c}
     if len(set(frequencies)) > 1 or len(lost) > 1:
@@ -142,21 +150,44 @@ def _layout(metadata: dict[str, Any], name: str, size: int) -> Layout:
     )
 
 
+def has_metadata(path: Path) -> bool:
+    """Whether it is a pair's dataset: by its extension, or since the metadata beside it names it."""
+    if not path.is_file() or not (meta := half(path, META)).is_file():
+        return False
+    if path.suffix.lower() == DATA:
+        return True
+    with suppress(OSError, ValueError, LookupError, TypeError, RecursionError), meta.open("rb") as text:
+        return bool(json.loads(read_text(text, str(meta), _MAX_META))["global"]["core:dataset"] == path.name)
+    return False
+
+
+def _is_raw_cf32(metadata: dict[str, Any]) -> bool:
+    fields = metadata["global"]
+    skips = [fields.get("core:trailing_bytes"), *(c.get("core:header_bytes") for c in metadata["captures"])]
+    return fields["core:datatype"] == "cf32_le" and fields.get("core:num_channels", 1) == 1 and not any(skips)
+
+
 def open_pair(path: Path, files: ExitStack) -> tuple[IO[bytes], Layout, tuple[Path, ...]]:
     """The dataset and its layout, and both files' paths, from the name of either."""
-    meta = half(path, META)
+    meta, data = half(path, META), path
     with meta.open("rb") as text:
         metadata = read_metadata(text, str(meta))
-    dataset = _dataset_name(metadata, str(meta))
-    data = meta.with_name(dataset) if dataset and path == meta else half(path, DATA)
-    if path == meta and not data.exists():
-        raise ValueError(f"{meta} is only metadata, and its samples, {data.name}, are not beside it")
+    if path == meta:
+        dataset = _dataset_name(metadata, str(meta))
+        data = meta.with_name(dataset) if dataset else half(path, DATA)
+        if not data.exists():
+            raise ValueError(f"{meta} is only metadata, and its samples, {data.name}, are not beside it")
+        if not data.is_file():
+            raise ValueError(f"the samples of {meta} must be in a file, and {data.name} is none")
     file, size = files.enter_context(data.open("rb")), data.stat().st_size
-    if path == data and not is_installed() and metadata["global"]["core:datatype"] == "cf32_le":
-        is_plain = metadata["global"].get("core:num_channels", 1) == 1 and not dataset
-        if is_plain:  # raw cf32 under another name needs no package
-            return file, Layout(CF32, [(0, size)]), (data, meta)
-    return file, _layout(metadata, str(meta), size), (data, meta)
+    try:
+        return file, _layout(metadata, str(meta), size), (data, meta)
+    except (ImportError, ValueError) as error:
+        if path == meta or not _is_raw_cf32(metadata):  # which needs no package, and no more metadata
+            raise
+        if isinstance(error, ValueError):
+            _checks.warn(f"{error}; {data.name} is read as raw cf32")
+        return file, Layout(CF32, [(0, size)]), (data, meta)
 
 
 def open_archive(path: Path, files: ExitStack) -> tuple[IO[bytes], Layout, tuple[Path, ...]]:

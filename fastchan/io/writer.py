@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fastchan import _checks
 from fastchan.io import npy, sigmf, wav
-from fastchan.io.output import STDOUT, check_output, open_output
+from fastchan.io.output import STDOUT, check_distinct, check_output, naming, open_output
 from fastchan.io.reader import CHUNK, IqReader, check_suffix
 from fastchan.io.samples import CF32, Datatype, Wrapping
 
@@ -35,7 +35,8 @@ def open_wrapped(path: Path, wrapping: Wrapping) -> Iterator[Callable[[NDArray[A
 
         def append(array: NDArray[Any]) -> None:
             nonlocal n_bytes
-            n_bytes += file.write(array.reshape(-1).view(np.uint8).data)
+            with naming(path):  # here, since other outputs' blocks may lie between
+                n_bytes += file.write(array.reshape(-1).view(np.uint8).data)
 
         yield append
         file.write(wrapping.trailer(n_bytes))
@@ -127,6 +128,7 @@ def create_iq(
     if center_frequency is not None:
         center_frequency = _checks.number("center_frequency", center_frequency)
     data, *metas = written_paths(target)
+    check_distinct([("the samples", data), *(("the metadata", meta) for meta in metas)])
     for file in (data, *metas):
         check_output(file, inputs=source._paths if source else ())
 

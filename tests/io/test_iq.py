@@ -1,5 +1,6 @@
 """IQ files and pipes: raw, .npy and WAV, and what all formats share."""
 
+import gzip
 import io
 import os
 import struct
@@ -268,11 +269,13 @@ def test_a_given_rate_wins_with_a_warning():
 
 BAD = [
     ("x.MAT", bytes(16), "the name says .MAT"),
-    ("x.iq", b"MATLAB 5.0", "is a MATLAB file"),
+    ("x.iq", b"MATLAB 5.0", "in the MATLAB format"),
     ("x.iq", np.r_[X, np.nan].astype("<c8").tobytes(), f"NaN or Inf at sample {X.size}"),
     ("x.iq", (np.array([1 + 1j, -1 + 1j]) * 0.5**0.5).tobytes(), "3e.23 at sample 0.*give its datatype"),
     ("x.iq", np.array([5793, 5793, 5793, -5793], "<i2").tobytes(), "at sample 0.* integers"),
     ("x.iq", np.array([1, 0.5**0.5], ">c8").tobytes(), "at sample 1.* big-endian"),
+    ("x.ci8", gzip.compress(PCM), "in the gzip format"),
+    ("x.ci16", b".snd" + PCM, "in the Sun audio format"),
     ("x.wav", PCM, "has no .wav header"),
     ("x.wav", riff(fmt(channels=1), chunk(b"data", PCM)), "is mono"),
     ("x.wav", riff(fmt(tag=0x55), chunk(b"data", PCM)), "compressed WAV"),

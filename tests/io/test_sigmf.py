@@ -142,6 +142,8 @@ def test_a_pair_is_written_whole_and_never_over_its_source():
         ({"sha512": "0" * 128}, "don't match its core:sha512"),
         ({"data": DATA + b"x"}, "partial sample"),
         ({"captures": [core(sample_start=n, frequency=n) for n in (0, 9)]}, "different frequencies"),
+        ({"annotations": [core(sample_start=1500)]}, "sample 1,500, but its data has 1,000"),
+        ({"annotations": [[]]}, "annotations must be a list of objects"),
     ],
 )
 def test_doubts_get_a_warning(fields, message):
@@ -186,3 +188,37 @@ def test_only_plain_cf32_works_without_the_package(monkeypatch):
     save()
     with pytest.raises(ImportError, match="pip install sigmf"):
         read("a.b.sigmf-data")
+
+
+@pytest.mark.parametrize("fields", [{"sample_rate": "1e6"}, {"sample_rate": 0}, {"num_channels": True}])
+def test_cf32_samples_outlive_invalid_metadata(fields):
+    save(X.tobytes(), datatype="cf32_le", **fields)
+    with pytest.warns(SetupWarning, match="not valid SigMF.*read as raw cf32"):
+        np.testing.assert_array_equal(read("a.b.sigmf-data"), X)
+
+
+def test_nan_stands_for_unknown():
+    save(captures=[core(sample_start=0, frequency=np.nan)], sample_rate=np.nan)
+    with open_iq("a.b") as reader:
+        assert (reader.sample_rate, reader.center_frequency, reader.n_samples) == (None, None, len(X))
+
+
+def test_a_dataset_with_another_extension_brings_its_metadata_and_guards_it():
+    save(dataset="a.b.bin")
+    with open_iq("a.b.bin") as reader:
+        np.testing.assert_array_equal(reader.read(), X)
+        with pytest.raises(ValueError, match="sigmf-meta is the input"):
+            create_iq("a.b.sigmf-data", source=reader).__enter__()
+    X.tofile("a.b.cf32")  # which the metadata doesn't name
+    np.testing.assert_array_equal(read("a.b.cf32"), X)
+
+
+def test_halves_that_are_no_two_files():
+    save()
+    os.remove("a.b.sigmf-data")
+    os.mkfifo("a.b.sigmf-data")
+    with pytest.raises(ValueError, match="must be in a file"):
+        read()
+    os.symlink("c.sigmf-data", "c.sigmf-meta")
+    with pytest.raises(ValueError, match="the samples and the metadata both name"):
+        create_iq("c.sigmf-data").__enter__()
