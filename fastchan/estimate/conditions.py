@@ -10,10 +10,13 @@ each taken for a Gaussian vector of covariance signal_power C(doppler) + noise_v
 
 The groups' likelihoods, multiplied, give a posterior on a grid of Dopplers and noise levels. The answers
 are upper quantiles of it, since too high costs a receiver less than too low.
+
+Real signals break this model in two ways, and the pilots show both. Data cells may be empty, and then the
+pilots alone give the power. A filter or a neighbour may change the null cells, which are then left out.
 """
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -36,6 +39,8 @@ _TIMING_ERROR = 3  # samples, either way
 _DOPPLERS = [*np.geomspace(5e-4, 0.02, 6), *np.geomspace(0.03, 2, 23)]
 _RATIOS = 10 ** np.arange(-7, 2, 0.025)  # the values of noise_var / signal_power searched
 _QUANTILE, _DOPPLER_MARGIN = 0.8, 1.05
+#: The most that the null cells may cost the pilots' log-likelihood: in all, plus for each pilot.
+_CONFLICT = 15, 0.05
 
 
 class Conditions(NamedTuple):
@@ -85,30 +90,67 @@ def estimate_conditions(
         signal_power = signal_power or 100 * (noise_var or 0.01)
         noise_var = signal_power / 100 if noise_var is None else noise_var
         return Conditions(0.05 * spacing if doppler is None else doppler, noise_var, signal_power)
+    powers = np.abs(pilots) ** 2 + frame.data_mask[rows] * _load(grid, pilots, frame.data_mask[rows])
     level = float(np.mean(np.abs(grid) ** 2))  # the unit of power from here on
     grid /= np.sqrt(level)
     # A known noise_var is only a lower limit: whatever else disturbs the cells must not pass for Doppler.
-    noises = np.maximum(_RATIOS / (powers.mean() + _RATIOS), min((noise_var or 0) / level, 0.99))
+    least, median = (noise_var or 0) / level, 0
     # The fit needs the power that these samples met, even if the mean is known: a slow channel may be faded.
-    gains, median = (1 - noises) / powers.mean(), 0
+    gains, noises = _splits(1.0, powers.mean(), least)
     if doppler is None or noise_var is None:
         taps = advance + np.arange(int(delays.min()) - _TIMING_ERROR, int(delays.max()) + _TIMING_ERROR + 2)
-        groups = [*_null_groups(grid, powers), *_pilot_groups(grid, pilots, powers, starts, taps)]
+        tiles = list(_pilot_groups(grid, pilots, powers, starts, taps))
+        groups = [*tiles, *_null_groups(grid, powers)]
         series = _tabulate(profile, int(_DOPPLERS[-1] * (starts[-1] / frame.n_fft + 1)) + 1)
+        known = None if doppler is None else min(doppler / spacing, 2.0)
 
-        def log_posterior(shift: float) -> Array:
-            correlation = partial(_correlation, series, shift / frame.n_fft)
+        @cache
+        def spectrum(index: int, shift: float) -> tuple[Array, Array]:
+            return _spectrum(groups[index], partial(_correlation, series, shift / frame.n_fft))
+
+        def log_posterior(count: int, gains: Array, noises: Array, shift: float) -> Array:
+            """From the first `count` of the groups."""
             # A density over octaves, which peaks at 0.025 spacings and 10 dB. Only short bursts feel it.
             prior = np.log(_RATIOS**0.25 * (shift + 1e-9) ** 0.5 / ((1 + _RATIOS) * (1 + 10 * shift)) ** 2.5)
-            return prior + sum(_log_likelihood(each, correlation, gains, noises) for each in groups)
+            return prior + sum(
+                _log_likelihood(groups[i].size, *spectrum(i, shift), gains, noises) for i in range(count)
+            )
 
-        shifts, posterior = _search(log_posterior, None if doppler is None else min(doppler / spacing, 2.0))
+        shifts, posterior = _search(partial(log_posterior, len(groups), gains, noises), known)
+        if (on_pilots := np.abs(grid[:, pilots != 0]) ** 2).any() and len(groups) > len(tiles):
+            splits = _splits(on_pilots.mean(), powers[pilots != 0].mean(), least)
+            alone = partial(log_posterior, len(tiles), *splits)
+            row, column = np.unravel_index(posterior.argmax(), posterior.shape)
+            shared = log_posterior(len(tiles), gains, noises, shifts[row])[column]
+            n_pilots = sum(each.size * len(each.scatter) for each in tiles)
+            if max(alone(shift).max() for shift in shifts) - shared > _CONFLICT[0] + _CONFLICT[1] * n_pilots:
+                (gains, noises), (shifts, posterior) = splits, _search(alone, known)
         shift = _DOPPLER_MARGIN * float(shifts[posterior.sum(axis=1).cumsum().searchsorted(_QUANTILE)])
         doppler = min(shift * spacing, frame.sample_rate / 2) if doppler is None else doppler
         high, median = posterior.sum(axis=0).cumsum().searchsorted([_QUANTILE, 0.5])
         noise_var = level * float(noises[high]) if noise_var is None else noise_var
     signal_power = level * float(gains[median]) if signal_power is None else signal_power
     return Conditions(doppler, noise_var, signal_power)
+
+
+def _splits(total: float, load: float, least: float) -> tuple[Array, Array]:
+    """The gain and the noise, for each of `_RATIOS`, of cells that were sent with the mean power `load`."""
+    noises = np.maximum(total * _RATIOS / (load + _RATIOS), min(least, 0.99 * total))
+    return (total - noises) / load, noises
+
+
+def _load(grid: Array, pilots: Array, data_mask: Array) -> float:
+    """The data cells' mean power as sent, judged by the pilots beside them: 1, unless clearly less."""
+    power, sent = np.mean(np.abs(grid) ** 2, axis=0), np.abs(pilots) ** 2
+    beside = [(sent > 0) & np.roll(data_mask, side, axis=1) for side in (1, -1)]
+    data = sum(np.roll(power, side, axis=1)[cells].sum() for side, cells in zip((1, -1), beside, strict=True))
+    known, weight = (sum(values[cells].sum() for cells in beside) for values in (power, sent))
+    count = sum(map(np.count_nonzero, beside))
+    if not count or not known:
+        return 1.0
+    share = float(data / count * weight / known)
+    least = min(weight / count, 1)  # noise weighs more on weak pilots
+    return share if share < least * (0.8 - 3 / np.sqrt(count * len(grid))) else 1.0
 
 
 def _some_streams(samples: Array) -> Array:
@@ -227,11 +269,15 @@ def _gather(cells: Array, covariance: Callable[[Correlation], Array]) -> _Groups
     return _Groups(vectors.T @ vectors.conj(), len(vectors), covariance)
 
 
-def _log_likelihood(groups: _Groups, correlation: Correlation, gains: Array, noises: Array) -> Array:
+def _spectrum(groups: _Groups, correlation: Correlation) -> tuple[Array, Array]:
+    """The covariance's eigenvalues, and the groups' energy along each eigenvector."""
     values, vectors = np.linalg.eigh(groups.covariance(correlation))
-    energies = np.sum(vectors.conj() * (groups.scatter @ vectors), axis=0).real
-    variances = np.outer(gains, np.maximum(values, 0)) + noises[:, None]
-    return -np.sum(groups.size * np.log(variances) + energies / variances, axis=1)
+    return np.maximum(values, 0), np.sum(vectors.conj() * (groups.scatter @ vectors), axis=0).real
+
+
+def _log_likelihood(size: int, values: Array, energies: Array, gains: Array, noises: Array) -> Array:
+    variances = np.outer(gains, values) + noises[:, None]
+    return -np.sum(size * np.log(variances) + energies / variances, axis=1)
 
 
 def _search(log_posterior: Callable[[float], Array], known: float | None) -> tuple[Array, Array]:

@@ -102,6 +102,29 @@ def test_silence(shape, known):
     assert found.signal_power == pytest.approx(100 * found.noise_var, abs=0)
 
 
+@pytest.mark.parametrize("flaw", ["neighbour", "filter", "light load"])
+def test_real_signals_flaws_change_little(flaw):
+    frame, rng = LTE_LIKE.frame, np.random.default_rng(0)
+    data = rng.choice([1, 1j, -1, -1j], 9 * frame.n_data.sum())
+    channel = fc.FadingChannel(LTE_LIKE.profile, doppler=300, sample_rate=frame.sample_rate, rng=1)
+
+    def found(data, change=lambda spectrum: spectrum):
+        channel.reset()
+        y = channel(frame.modulate(data))[channel.latency + frame.n_fft + frame.n_cp[0] :]
+        return estimate(LTE_LIKE, np.fft.ifft(change(np.fft.fft(fc.add_noise(y, 0.01, rng=2))))[None])
+
+    def outside(spectrum):
+        return abs(np.fft.fftfreq(len(spectrum))) > 93 / 256
+
+    if flaw == "light load":
+        flawed = found(data * (rng.random(len(data)) < 0.2))
+    elif flaw == "filter":
+        flawed = found(data, lambda spectrum: np.where(outside(spectrum), 0.03, 1) * spectrum)
+    else:
+        flawed = found(data, lambda spectrum: spectrum + outside(spectrum) * np.fft.fftshift(spectrum))
+    assert abs(db(np.divide(flawed, found(data)))).max() < 1
+
+
 def test_noise_alone():
     found = estimate(LTE_LIKE, fc.add_noise(np.zeros((1, 56 * 274), complex), 2.0, rng=9))
     assert found.noise_var == pytest.approx(2, rel=0.05)
