@@ -71,6 +71,18 @@ def test_passes_over_a_short_training_field(gap):
     assert (found.timing_offset, found.start_symbol) == (gap + 160, 0)
 
 
+@pytest.mark.parametrize(("frame", "profile", "doppler"), [(LTE, EVA, 1500), (TANG, SIX_TAPS, 200)])
+@pytest.mark.parametrize("snr_db", [30, 300])
+@pytest.mark.parametrize("seed", [1, 2, 4, 5])
+def test_the_start_is_found_in_a_fade_after_any_lead(frame, profile, doppler, snr_db, seed):
+    _, y, latency = faded(frame, profile, doppler, "qpsk", 40, seed)
+    length = frame.n_fft + int(frame.n_cp[0])
+    for lead, n_cut in [(0, 0), (length * 5 // 4, 0), (length * 7, 0), (length * 3, length // 3)]:
+        samples = fc.add_noise(np.pad(y[n_cut:], (lead + n_cut, 0)), 10 ** (-snr_db / 10), rng=seed)
+        start = lead + latency + length * bool(n_cut)  # a symbol that lacks its first third doesn't count
+        assert abs(fc.synchronize(samples, frame).timing_offset - start) <= 4
+
+
 def test_finds_a_weak_packet_soon_after_the_start():
     frame = fc.OfdmFrame.wimax(8)
     y, start = received(frame, EVA, 300, 5, frame.period, before=7000)

@@ -97,10 +97,12 @@ def synchronize(
     if found is None:
         cause = (
             "it has prefixes like the frame's, but not its pilots. Check the frame's identity (such as "
-            f"cell_id), and max_carrier_offset, which is {reach * spacing:g} Hz"
+            f"cell_id), that I and Q are not swapped, and max_carrier_offset, which is {reach * spacing:g} Hz"
             if search.strongest_prefixes > 30
             else "it shows neither the frame's prefixes nor its pilots. Check the frame and the sample rate"
         )
+        if values.shape[-1] < 12 * search.pattern.symbol_length:
+            cause += ", or give more: these are under 12 symbols"
         raise ValueError(f"samples has no signal of this frame in its first {search.reached} values: {cause}")
     start, row, match, is_timed = search.settled(*found)
     if not is_timed:

@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 from fastchan.estimate.sync.pattern import Lock, Pattern
 
 _SPAN = 4  # the symbols on each side of a step, and the longest training field that a frame may leave out
-_MAX_STEPS = 12
+_FEW, _MAX_STEPS = 4 * _SPAN, 12
+#: In log-likelihood: what a rise in power needs to count, and what it gains by lying at a symbol's start.
+_RISE, _EDGE = 25, 8
 
 Stretch = Callable[[int, int], NDArray[Any]]
 
@@ -31,23 +33,40 @@ def first_symbol(
         lengths = {min(n, stop) for n in (memory, int(16 * pattern.symbol_length))}
         return any(pattern.shows(stretch(stop - n, n), lock.shifted(n - stop)) for n in lengths if n)
 
-    windows = sliding_window_view(stretch(0, seen[1]), pattern.n_fft, axis=-1)
+    samples = stretch(0, seen[1])
+    windows = sliding_window_view(samples, pattern.n_fft, axis=-1)
     power = windows[:, (starts + bodies) // 2].var(axis=-1).sum(axis=0).astype(np.float64)
     steps = _steps(pattern, power + 1e-9 * power.max() + 1e-60, rows)
-    first = next((int(i) for i in steps[::-1][:_MAX_STEPS] if not shows_before(int(starts[i]))), 0)
+
+    def ends_gap(index: int, rise: int) -> bool:
+        if index > 1 and power[: index - 1].max() < 1e-6 * power[index]:  # digital silence
+            return True
+        if index < _FEW and not _opens(pattern, rows[index]):  # too few to show; but a fade ends gently
+            sides = samples[:, max(rise - pattern.n_fft, 0) : rise], samples[:, rise : rise + pattern.n_fft]
+            if not rise or sides[1].var(axis=-1).sum() < 2.5 * sides[0].var(axis=-1).sum():
+                return False
+        return not shows_before(min(rise, int(starts[index])))
+
+    onsets = (_first_whole(pattern, samples, starts, int(i)) for i in steps[::-1][:_MAX_STEPS])
+    first = next((index for index, rise in onsets if index and ends_gap(index, rise)), 0)
     reach = _SPAN
     if not first and seen[0] and not shows_before(seen[0]):  # too weak for a step
         first, reach = int(starts.searchsorted(seen[0])), len(rows)
     # A packet may open with a training field that its frame leaves out, as 802.11's does.
     ahead = np.flatnonzero(rows[first : first + reach] == 0)
     if len(ahead) and ahead[0] and pattern.period > _SPAN:
-        is_packet = first or _lacks_pilots(pattern, stretch(0, seen[1]), lock, int(starts[ahead[0]]))
+        is_packet = first or _lacks_pilots(pattern, samples, lock, int(starts[ahead[0]]))
         first += int(ahead[0]) if is_packet else 0
     return int(starts[first]), int(rows[first])
 
 
+def _opens(pattern: Pattern, rows: Any) -> Any:
+    """Whether a packet may start at these rows, with or without a training field."""
+    return (-rows % pattern.period <= 2) & (pattern.period > 2 * _SPAN)
+
+
 def _steps(pattern: Pattern, power: NDArray[Any], rows: NDArray[np.int64]) -> NDArray[np.intp]:
-    """The symbols at which the power jumps from a steady floor to about that of the next few."""
+    """The symbols at which the power jumps from a steady floor to that of the next few, or well above it."""
     loads = pattern.loads.mean(axis=1)[rows]
     # The signal may start within the symbol before, so that one counts for neither side.
     before = sliding_window_view(np.pad(power, (_SPAN + 1, 0), "edge"), _SPAN)[:-2]
@@ -56,14 +75,40 @@ def _steps(pattern: Pattern, power: NDArray[Any], rows: NDArray[np.int64]) -> ND
     gain = (after.mean(axis=1) - floor) / (loaded.mean(axis=1) + 1e-30)
     scatter = math.sqrt(2 / pattern.n_fft)  # of a symbol's power, with noise in half of the band
     is_step = after.mean(axis=1) > floor * (1 + 3.5 * scatter + 0.1)
-    is_step &= power - floor > 0.7 * gain * loads
+    is_step &= power - floor > np.minimum(0.7 * gain * loads, (7 * scatter + 0.2) * floor)
     is_step &= np.ptp(before, axis=1) < 5 * scatter * floor + 0.02 * gain * loaded.mean(axis=1)
     # A few symbols cannot show a weak signal, so only a tall step, or a packet's start, ends them.
-    few = slice(4 * _SPAN)
-    opens = (-rows[few] % pattern.period <= 2) & (pattern.period > 2 * _SPAN)
-    is_step[few] &= opens | (after[few].min(axis=1) > 3 * floor[few])
+    is_step[:_FEW] &= _opens(pattern, rows[:_FEW]) | (after[:_FEW].min(axis=1) > 3 * floor[:_FEW])
     is_step[0] = False
     return np.flatnonzero(is_step & ~np.roll(is_step, 1))
+
+
+def _first_whole(
+    pattern: Pattern, samples: NDArray[Any], starts: NDArray[np.int64], step: int
+) -> tuple[int, int]:
+    """The first whole symbol after the power leaves its floor near the symbol `step`, and that sample.
+
+    A symbol's power cannot tell one that is cut short from one that is faded, but its samples' can. The
+    likeliest rise in their variance is found, and then any earlier one, as a signal may come out of a fade.
+    """
+    begin, end = int(starts[max(step - _SPAN, 0)]), int(starts[min(step + _SPAN, len(starts) - 1)])
+    power = (np.abs(samples[:, begin:end]) ** 2).sum(axis=0, dtype=np.float64)
+    sums = np.cumsum(power + 1e-9 * power.max(initial=0) + 1e-60)
+    slack = max(int(pattern.n_cp.min()), pattern.n_fft // 8)
+    places = np.arange(begin + 1, end)
+    symbols = (starts + slack).searchsorted(places)
+    symbols = np.minimum(symbols, len(starts) - 1)
+    is_edge, n, onset = places >= starts[symbols], len(sums), (step, int(starts[step]))
+    while n > 1:
+        counts = np.arange(1, n)
+        before, after = sums[: n - 1] / counts, np.maximum(sums[n - 1] - sums[: n - 1], 1e-60) / (n - counts)
+        scores = n * np.log(sums[n - 1] / n) - counts * np.log(before) - (n - counts) * np.log(after)
+        scores = np.where(after > before, scores + _EDGE * is_edge[: n - 1], 0)
+        if scores.max() < _RISE:
+            break
+        n = int(scores.argmax()) + 1
+        onset = int(symbols[n - 1]), begin + n
+    return onset
 
 
 def _lacks_pilots(pattern: Pattern, samples: NDArray[Any], lock: Lock, stop: int) -> bool:

@@ -160,9 +160,19 @@ class Pattern:
         pairs, zeros = (float(scores[0, 0]) for scores in self._scores(grid, np.zeros(1, np.int64)))
         places = (grid.bodies[:, None] - np.arange(1, self.n_cp.min() + 1)).ravel()
         repeats = self.repeats(samples)
-        repeats = (repeats - repeats.mean())[places[(places >= 0) & (places < len(repeats))]]
+        places = places[(places >= 0) & (places < len(repeats))]
+        repeats = (repeats - repeats.mean())[places]
         along = (repeats.sum() * np.exp(-2j * np.pi * lock.carrier)).real
-        return bool(self._chance(pairs, zeros) < 1e-4 or along > 3.2 * np.linalg.norm(repeats))
+        if self._chance(pairs, zeros) < 1e-4 or along > 3.2 * np.linalg.norm(repeats):
+            return True
+        if len(places) < 4:
+            return False
+        # A prefix or two are too few for that sum to stand out, but a near copy still does.
+        prefixes, copies = (samples[:, places + lag].astype(complex) for lag in (0, self.n_fft))
+        prefixes, copies = (part - part.mean(axis=1, keepdims=True) for part in (prefixes, copies))
+        along = (np.vdot(prefixes, copies) * np.exp(-2j * np.pi * lock.carrier)).real
+        likeness = np.clip(along / (np.linalg.norm(prefixes) * np.linalg.norm(copies) + 1e-12), 0, 1)
+        return bool((1 - likeness**2) ** (0.6 * (len(places) - 2)) < 1e-3)
 
     def by_cells(self, samples: NDArray[Any], lock: Lock, reach: float) -> Match | None:
         """The best of the locks that lie whole symbols and subcarriers from this one, within `reach`."""
