@@ -37,7 +37,8 @@ class Sketch:
             figure, maps, response, with_unit(times, "time", "s"), with_unit(frequencies, "frequency", "Hz")
         )
         _draw_delays(paths, response, frequencies)
-        cells.plot(self._cells.real, self._cells.imag, ".", markersize=2, mew=0, alpha=0.4, rasterized=True)
+        size = np.clip(300 / np.sqrt(len(self._cells) + 1), 2, 8)
+        cells.plot(self._cells.real, self._cells.imag, ".", ms=size, mew=0, alpha=0.4, rasterized=True)
         cells.set(title="Equalized data cells", xlabel="I", ylabel="Q", xlim=(-2, 2), ylim=(-2, 2), aspect=1)
         for axes in (paths, cells):
             axes.grid(alpha=0.3)

@@ -31,6 +31,7 @@ class Head:
 
     def __init__(self, reader: IqReader, origin: int) -> None:
         self.name, self.origin, self.n_read = reader.name, origin, 0
+        self.dc_offset = 0j  # taken off whatever is given out
         self._chunks, self._held = iter(reader), np.empty(0, np.complex64)
 
     def _next(self) -> Samples | None:
@@ -45,15 +46,15 @@ class Head:
             if self.n_read > self.origin:
                 parts.append(chunk[max(self.origin - self.n_read, -len(chunk)) :])
         self._held = np.concatenate(parts)
-        return self._held[first - self.origin :][:count]
+        return self._held[first - self.origin :][:count] - self.dc_offset
 
     def stream(self, first: int) -> Iterator[Samples]:
         """All samples from `first` on, with zeros for any before the origin."""
         yield np.zeros(max(self.origin - first, 0), np.complex64)
-        yield self._held[max(first - self.origin, 0) :]
+        yield self._held[max(first - self.origin, 0) :] - self.dc_offset
         self._held = self._held[:0].copy()
         while (chunk := self._next()) is not None:
-            yield chunk
+            yield chunk - self.dc_offset if self.dc_offset else chunk
 
 
 def mixed(samples: Samples, cycles: float) -> Samples:

@@ -21,7 +21,7 @@ from fastchan.cli._iq import Progress, add_input, open_input
 from fastchan.cli._receive_plot import Sketch
 from fastchan.cli._report import print_report, quantity
 from fastchan.cli._start import Head, Start, find_start, mixed, sharpened
-from fastchan.estimate.opening import Opening, has_dense_pilots, study_opening, symbols_wanted
+from fastchan.estimate.opening import Opening, dc_offset, has_dense_pilots, study_opening, symbols_wanted
 from fastchan.io import IqReader, create_iq
 from fastchan.io.frame import STANDARDS, read_frame
 from fastchan.io.output import check_distinct, check_output
@@ -32,6 +32,7 @@ from fastchan.modem.ofdm import OfdmFrame
 from fastchan.receivers.bem import BemReceiver, OfdmResult
 
 _CHUNK = 2**17
+_LEAST_PEAK = 1e-24
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -50,7 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--symbols", metavar="FILE", help="the equalized data cells, in any format that FILE may have")
     add("--llrs", metavar="FILE", help="their bits' LLRs, positive for 0, as .npy or raw float32")
     add("--channel", metavar="FILE", help="the gain of every cell, and the findings, as .npz")
-    add("--plot", type=Path, metavar="FILE", help="a picture: .png, .pdf, .svg or .jpg")
+    add("--plot", type=output_path, metavar="FILE", help="a picture: .png, .pdf, .svg or .jpg")
 
     add = parser.add_argument_group("found from the samples, unless given").add_argument
     add("--start", type=int, metavar="SAMPLE", help="where the first symbol's prefix starts")
@@ -139,7 +140,10 @@ def _study(
     samples = head.peek(start.sample, int(ends[-1]))
     if len(samples) < ends[0]:
         raise ValueError(f"{head.name} has no whole symbol after sample {start.sample:,}")
-    samples = mixed(samples, -start.carrier_offset / frame.sample_rate)
+    if 0 < (peak := float(np.abs(samples).max())) < _LEAST_PEAK:
+        raise ValueError(f"{head.name} peaks at only {peak:.2g}; check its datatype, or scale it up")
+    head.dc_offset = dc_offset(frame, samples, start.symbol, start.carrier_offset)
+    samples = mixed(samples - head.dc_offset, -start.carrier_offset / frame.sample_rate)
     return study_opening(frame, samples, start_symbol=start.symbol, profile=profile, doppler=args.doppler)
 
 

@@ -40,6 +40,20 @@ def has_dense_pilots(frame: OfdmFrame) -> bool:
     return _n_resolved(frame) > max(int(frame.n_cp.min()) // 2, 8)
 
 
+def dc_offset(frame: OfdmFrame, samples: NDArray[Any], start_symbol: int, carrier_offset: float) -> complex:
+    """The radio's own DC in `samples`, which start at a prefix; 0 if the signal could have such a mean."""
+    values, n_symbols = samples.astype(complex), frame._symbols_in(len(samples), frame._row(start_symbol))
+    rows = frame._rows(n_symbols, start_symbol=start_symbol)
+    load = np.mean(np.abs(frame.pilots[rows]) ** 2 + frame.data_mask[rows])
+    silence = np.zeros(frame.n_data[rows].sum(), complex)
+    pilots = frame.modulate(silence, n_symbols=n_symbols, start_symbol=start_symbol)
+    # Steady pilots are tones, and fading may bring those within a subcarrier onto DC.
+    is_near = abs(np.fft.fftfreq(len(pilots)) + carrier_offset / frame.sample_rate) <= 1 / frame.n_fft
+    tones = np.abs(np.fft.fft(pilots, norm="forward")[is_near]).max(initial=0) ** 2
+    chance = values.var() / (load or 1) * (1 / len(values) + tones)
+    return complex(values.mean()) if abs(values.mean()) ** 2 > 10 * chance else 0j
+
+
 def study_opening(
     frame: OfdmFrame,
     samples: NDArray[Any],
@@ -50,18 +64,15 @@ def study_opening(
 ) -> Opening:
     """From `samples`, which start at a prefix, hold at least one symbol and have no carrier offset.
 
-    The delays and the levels are those of `estimate_grid` on the pilots, so data cells that the transmitter
-    left empty don't matter. `estimate_conditions` also reads the null cells, which a filter or a neighbour
-    may have changed, so its Doppler and noise hold only within what the pilots allow.
+    The delays and the power are those of `estimate_grid`, which sees all the samples.
     """
     check_setup(frame, profile or Profile([0], [0]))
     used = (frame.pilot_mask | frame.data_mask).any(axis=0)
     fit, lead = _fit(frame, samples, start_symbol, used), 0
-    power = float(np.mean(np.abs(fit.response.astype(complex)) ** 2))
-    if not power:
+    if not (power := float(np.mean(np.abs(fit.response.astype(complex)) ** 2))):
         raise ValueError("the first symbols are silent on their pilots; start where the signal does")
-    n_taps, is_dense = min(_n_resolved(frame), int(frame.n_cp.min()) + 1), has_dense_pilots(frame)
-    if profile is None and is_dense:
+    n_taps = min(_n_resolved(frame), int(frame.n_cp.min()) + 1)
+    if profile is None and has_dense_pilots(frame):
         profile, lead = _profile(frame, fit, frame.frequencies[used], n_taps)
     elif profile is None:
         profile = Profile(np.arange(n_taps) / frame.sample_rate, np.zeros(n_taps))
@@ -74,15 +85,13 @@ def study_opening(
         noise_var=None,
         signal_power=None,
     )
-    if not is_dense:
+    if not has_dense_pilots(frame):
         return Opening(profile, lead, found)
-    shift, total = found.doppler, float(fit.noise_var)
-    if doppler is None and profile.doppler is None:  # a neighbour in the guard band passes for fast fading
+    shift = found.doppler
+    if doppler is None and profile.doppler is None:  # a packet's end passes for fast fading
         resolution = frame.sample_rate / len(samples)
         shift = min(shift, 2 * float(fit.doppler + abs(fit.carrier_offset)) + resolution / 4)
-    interference = power * (np.pi * shift * frame.n_fft / frame.sample_rate) ** 2 / 6  # of a Jakes spectrum
-    noise_var = max(total - interference, min(found.noise_var, total), 1e-7 * power)
-    return Opening(profile, lead, Conditions(shift, noise_var, power))
+    return Opening(profile, lead, Conditions(shift, max(found.noise_var, 1e-7 * power), power))
 
 
 def _delayed(samples: NDArray[Any], count: int) -> NDArray[Any]:

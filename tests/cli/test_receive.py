@@ -12,6 +12,7 @@ import pytest
 
 import fastchan as fc
 from fastchan.cli import main
+from fastchan.estimate.opening import dc_offset
 from fastchan.io import create_iq
 from fastchan.io.frame import read_frame
 from fastchan.metrics import holdout_score_db
@@ -98,6 +99,24 @@ def test_sparse_pilots_get_their_start_from_the_decisions(capsys):
     assert "give --start, or --constellation" in capsys.readouterr().err
 
 
+def test_a_radios_dc_offset_is_taken_out():
+    (signal() + 0.2j).tofile("in.cf32")  # above the signal, and on its data
+    assert receive("--llrs llrs.npy") == 0
+    np.testing.assert_array_equal(np.load("llrs.npy") < 0, BITS)
+
+
+def test_a_pilot_on_dc_is_no_dc_offset():
+    frame = fc.OfdmFrame(4.0 * (np.arange(32) % 4 == 0), np.arange(32) % 4 > 0, n_cp=8, sample_rate=32.0)
+    x = frame.modulate(QPSK.map(BITS[:9600]))
+    assert abs(x.mean()) > 0.5
+    assert dc_offset(frame, x, 0, 0.0) == 0
+
+
+def test_a_picture_goes_to_standard_output(capfdbinary):
+    assert receive(f"{GIVEN} --n-symbols 8 --plot -") == 0
+    assert capfdbinary.readouterr().out.startswith(b"\x89PNG")
+
+
 def test_a_drifting_clock_is_followed():
     y = signal(bits := np.tile(BITS, 10))
     fine = np.fft.ifft(np.insert(np.fft.fft(y), len(y) // 2, np.zeros(15 * len(y)))) * 16
@@ -137,6 +156,12 @@ def test_memory_does_not_grow_with_the_file():
         ("in.cf32", "--symbols in.cf32", "is the input"),
         ("in.cf32", "--frame a.toml --llrs a.toml", "is the input"),
         ("in.cf32", "--llrs out", "--symbols and --llrs both name out"),
+        ("in.cf32", "--llrs loop", "loop: Too many levels of symbolic links"),
+        pytest.param(
+            *("in.cf32", "--llrs /dev/full", "/dev/full: No space left"),
+            marks=pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full"),
+        ),
+        ("faint", "", "faint peaks at only"),
         ("in.cf32", "--llrs a.csv", "LLRs are written as"),
         ("in.cf32", "--channel a.mat", "written as .npz"),
         ("in.cf32", "--frame lte --llrs a", "--llrs needs --constellation"),
@@ -149,14 +174,16 @@ def test_memory_does_not_grow_with_the_file():
 def test_an_error_is_one_line_and_loses_nothing(name, options, message, capsys):
     fc.add_noise(np.zeros(5000, "c8"), 1, rng=1).tofile("noise")
     np.r_[signal(), np.nan].astype("c8").tofile("nan")
+    (1e-30 * signal()).tofile("faint")
     Path("empty").touch()
+    Path("loop").symlink_to("loop")
     Path("a.toml").write_text(Path(TOML).read_text())
     Path("out").write_bytes(b"earlier")
-    before = {path: path.read_bytes() for path in Path().iterdir()}
+    before = {path: path.read_bytes() for path in Path().iterdir() if path.exists()}
     assert receive(f"--symbols out --channel h.npz {options}", name) == 1
     (line,) = [line for line in capsys.readouterr().err.splitlines() if "compiling" not in line]
     assert message in line
-    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+    assert {path: path.read_bytes() for path in Path().iterdir() if path.exists()} == before
 
 
 def test_raw_lte_scores_as_its_prepared_grid_does(recordings):
