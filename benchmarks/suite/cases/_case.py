@@ -22,6 +22,11 @@ class Case:
     timed: dict[str, Any]
     #: The largest error in complex64, relative to the largest value of the output. complex128 gets 1e-10.
     single_error: float
+    #: The real multiply-adds of one call, as `_counts` defines them. It is given the call's arguments as
+    #: attributes, and its return value as `result`.
+    operations: Callable[[Any], float]
+    #: The arrays of which a call touches only a small part. They don't count toward its limit in bytes.
+    sampled: Sequence[str] = ()
 
     @property
     def name(self) -> str:

@@ -8,6 +8,7 @@ from fastchan.kernels.align import Memory, align, align_scratch
 from fastchan.receivers.aligner import make_plan
 
 from ._case import Case, gaussian
+from ._counts import fft
 
 _FRAMES = {
     "lte": lambda: OfdmFrame.lte(6),
@@ -52,6 +53,13 @@ def _make(
     }
 
 
+def _operations(a: Any) -> float:
+    """The mixer, the resampler, and two FFTs of each symbol with pilots."""
+    (n_symbols, n_samples, _), plan = a.result, a.plan
+    tracking = 2 * fft(len(plan.roots)) * np.mean(np.diff(plan.pilot_edges) > 0) * (a.memory.group.size > 0)
+    return np.prod(a.out.shape[:2]) * (n_samples * (8 + 2 * plan.filters.shape[1]) + n_symbols * tracking)
+
+
 CASES = [
     Case(
         align,
@@ -69,5 +77,6 @@ CASES = [
         ],
         timed={"name": "lte50", "n_links": 1, "n_rx": 1, "n_symbols": 64, "track": True},
         single_error=1e-4,
+        operations=_operations,
     )
 ]

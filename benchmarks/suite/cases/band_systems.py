@@ -16,6 +16,7 @@ from fastchan.kernels.band_systems import (
 from fastchan.kernels.one_band import GAP
 
 from ._case import Case, frozen, gaussian
+from ._counts import band_factor, band_substitution
 from .mmse import poisoned_scratch
 
 # Batches of 0, 1 and 17; a diagonal; bands wider than a vector and than the matrix; no right-hand side.
@@ -76,8 +77,16 @@ def _maker(kernel: Any) -> Callable[..., dict[str, Any]]:
     return make
 
 
+def _operations(a: Any) -> float:
+    n_systems, n, n_rhs = a.x.shape
+    if not hasattr(a, "ab"):
+        return n_systems * n_rhs * band_substitution(n, (a.factors.shape[1] - GAP) // n)
+    size = factor_size(n, a.ab[0].size // n, getattr(a, "is_cyclic", False))
+    return len(set(a.matrices)) * band_factor(n, size) + n_systems * n_rhs * band_substitution(n, size)
+
+
 CASES = [
-    Case(kernel, _maker(kernel), ["x"], sizes, TIMED, single_error=2e-6)
+    Case(kernel, _maker(kernel), ["x"], sizes, TIMED, single_error=2e-6, operations=_operations)
     for kernel, sizes in [
         (solve_singly, PLAIN + CYCLIC),
         (solve_factored, PLAIN + CYCLIC),

@@ -30,8 +30,27 @@ def _maker(kernel: Any) -> Callable[..., dict[str, Any]]:
     return make
 
 
+def estimating(a: Any) -> float:
+    return len(a.starts) * 4 * a.weights.size
+
+
+def receiving(a: Any, n_data: int, n_probes: int) -> float:
+    n_taps, n_fft = a.coefficients.shape[-1], a.weights.shape[1]
+    return estimating(a) + len(a.starts) * (
+        2 * a.weights.size + mmse.equalizing(n_fft, n_taps, n_data, n_probes)
+    )
+
+
 CASES = [
-    Case(estimate_bem, _maker(estimate_bem), ["coefficients"], mmse.SIZES, mmse.TIMED, single_error=2e-6),
+    Case(
+        estimate_bem,
+        _maker(estimate_bem),
+        ["coefficients"],
+        mmse.SIZES,
+        mmse.TIMED,
+        single_error=2e-6,
+        operations=estimating,
+    ),
     Case(
         receive_bem,
         _maker(receive_bem),
@@ -39,5 +58,6 @@ CASES = [
         mmse.SIZES,
         mmse.TIMED,
         single_error=2e-4,
+        operations=lambda a: receiving(a, len(a.tables.bins), len(a.tables.probes)),
     ),
 ]

@@ -72,10 +72,20 @@ _SIZES = [
 _TIMED = {"n": 128, "n_links": 1, "size": 1024}
 
 CASES = [
-    Case(list_jobs, _jobs, ["jobs", "ends"], _SIZES, _TIMED, single_error=0),
-    Case(list_slots, _slots, ["slots", "ends"], _SIZES, _TIMED, single_error=0),
-    Case(keep_slots, _kept, ["slots"], _SIZES, _TIMED, single_error=0),
-    Case(sum_squares, _row, [], _SIZES, _TIMED, single_error=1e-6),
-    Case(cut_symbols, _cut, ["bodies"], _SIZES, _TIMED, single_error=1e-6),
-    Case(pick_cells, _picked, ["symbols", "variances"], _SIZES, _TIMED, single_error=0),
+    Case(list_jobs, _jobs, ["jobs", "ends"], _SIZES, _TIMED, single_error=0, operations=lambda a: 0),
+    Case(list_slots, _slots, ["slots", "ends"], _SIZES, _TIMED, single_error=0, operations=lambda a: 0),
+    Case(keep_slots, _kept, ["slots"], _SIZES, _TIMED, single_error=0, operations=lambda a: 0),
+    Case(sum_squares, _row, [], _SIZES, _TIMED, single_error=1e-6, operations=lambda a: 2 * a.samples.size),
+    Case(
+        cut_symbols,
+        _cut,
+        ["bodies"],
+        _SIZES,
+        _TIMED,
+        single_error=1e-6,
+        operations=lambda a: 4 * a.bodies.size,
+    ),
+    Case(
+        pick_cells, _picked, ["symbols", "variances"], _SIZES, _TIMED, single_error=0, operations=lambda a: 0
+    ),
 ]

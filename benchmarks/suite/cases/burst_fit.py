@@ -7,6 +7,7 @@ from fastchan.kernels.lanes import new_scratch
 
 from ._blocks import make_layout, make_noise, zero_scratch
 from ._case import Case, frozen, gaussian
+from ._counts import dense_factor
 
 _NAMES = ("n_bursts", "n_blocks", "n_basis", "n_pad", "n_taps")
 _SIZES = [
@@ -78,8 +79,33 @@ def _correlate(rng: np.random.Generator, dtype: np.dtype, **size: int) -> dict[s
     }
 
 
+def _held_operations(a: Any) -> float:
+    n_bursts, n_basis, n_taps = a.coefficients.shape
+    return n_bursts * (2 * a.products.size * n_taps**2 + dense_factor(n_basis * n_taps))
+
+
+def _exact_operations(a: Any) -> float:
+    (n_blocks, n_rows, _), n = a.basis.shape, a.coefficients[0].size
+    return len(a.bursts) * (n_blocks * (dense_factor(n + n_rows) - dense_factor(n)) + dense_factor(n))
+
+
+def _correlate_operations(a: Any) -> float:
+    n_rows = min(a.stop - a.start, a.basis.shape[1] - a.layout.n_taps + 1)
+    return len(a.basis) * n_rows * (2 * a.out.size + 4 * len(a.bursts) * a.layout.n_taps)
+
+
 CASES = [
-    Case(solve_held, _held, ["coefficients"], _SIZES, _TIMED, single_error=1e-5),
-    Case(solve_exact, _exact, ["coefficients"], _SIZES, _TIMED, single_error=2e-5),
-    Case(correlate_pads, _correlate, ["out"], _SIZES, _TIMED, single_error=2e-6),
+    Case(solve_held, _held, ["coefficients"], _SIZES, _TIMED, single_error=1e-5, operations=_held_operations),
+    Case(
+        solve_exact, _exact, ["coefficients"], _SIZES, _TIMED, single_error=2e-5, operations=_exact_operations
+    ),
+    Case(
+        correlate_pads,
+        _correlate,
+        ["out"],
+        _SIZES,
+        _TIMED,
+        single_error=2e-6,
+        operations=_correlate_operations,
+    ),
 ]

@@ -33,6 +33,12 @@ def _make(
     }
 
 
+def _operations(a: Any) -> float:
+    """Five products with the basis for each vector; for each symbol, its QR factors and two products."""
+    rank = a.trackers.bases.shape[1]
+    return a.gains.size * (20 * rank + 12 * rank**2 / a.gains.shape[1])
+
+
 CASES = [
     Case(
         track_delays,
@@ -51,5 +57,6 @@ CASES = [
         ],
         timed={"shape": (1, 1, 1000, 15), "max_rank": 8, "form": "guarded"},
         single_error=1e-4,
+        operations=_operations,
     )
 ]

@@ -32,5 +32,6 @@ CASES = [
         ],
         timed={"n": 16800, "n_levels": 3, "shared": False},
         single_error=1e-6,
+        operations=lambda a: 2 * (a.symbols.size + a.llrs.size),
     )
 ]

@@ -6,6 +6,7 @@ from fastchan.kernels.detect import DetectTables, PassOptions, detect_ofdm, dete
 from fastchan.kernels.ici import ici_tables
 
 from ._case import Case, gaussian
+from ._counts import fft
 from .mmse import poisoned_scratch
 
 _PASSES = {
@@ -86,6 +87,19 @@ _SIZES = [
     (3, 1, 4, 2, 1, 6, "middle"),
 ]
 
+
+def _operations(a: Any) -> float:
+    """Without the steps of conjugate gradients, whose number depends on the data."""
+    (_, n_rx, n_basis, n_modes), options = a.coefficients.shape, a.options
+    n_bins = len(a.tables.ici.used) * len(a.tables.ici.lane_roots)
+    n_transforms = options.equalizes * (n_basis + options.n_functions) + options.refits * 2 * n_basis
+    transform = fft(a.samples.shape[2]) + 2 * a.samples.shape[2] + 4 * n_bins
+    products = (
+        n_bins * n_basis * (4 * n_modes * (1 + options.refits) + 2 * len(a.tables.probes) * options.equalizes)
+    )
+    return len(a.slots) * n_rx * (n_transforms * transform + products)
+
+
 CASES = [
     Case(
         detect_ofdm,
@@ -94,5 +108,6 @@ CASES = [
         [dict(zip(_NAMES, size, strict=True)) for size in _SIZES],
         dict(zip(_NAMES, (128, 1, 1024, 600, 30, 4, "first"), strict=True)),
         single_error=2e-4,
+        operations=_operations,
     )
 ]

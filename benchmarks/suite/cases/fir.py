@@ -21,5 +21,13 @@ SIZES = [
     for size in [(0, 3, 0), (1, 1, 0), (17, 0, 2), (17, 5, 2), (17, 37, 0), (50, 17, 16), (3, 9, 40)]
 ]
 CASES = [
-    Case(filter_rows, make, ["out"], SIZES, {"n": 4096, "n_taps": 16, "n_earlier": 0}, single_error=1e-6)
+    Case(
+        filter_rows,
+        make,
+        ["out"],
+        SIZES,
+        {"n": 4096, "n_taps": 16, "n_earlier": 0},
+        single_error=1e-6,
+        operations=lambda a: 4 * a.taps.size,
+    )
 ]

@@ -59,6 +59,12 @@ def _sizes(names: str, *rows: tuple[float, ...]) -> list[dict[str, Any]]:
 _PRODUCT, _TABLE = "n_rows n_inner n_columns", "n_rates n_positions"
 _FIT = "n_rows n_left n_right n_columns tolerance"
 
+
+def _fit_operations(a: Any) -> float:
+    """Four products in each step."""
+    return a.result * 8 * (a.left.size + a.coefficients.size) * a.right.shape[1]
+
+
 CASES = [
     Case(
         grid.multiply_matrices,
@@ -67,6 +73,7 @@ CASES = [
         _sizes(_PRODUCT, (0, 3, 5), (3, 0, 5), (3, 5, 0), (1, 1, 1), (17, 5, 33), (6, 17, 16), (103, 41, 7)),
         *_sizes(_PRODUCT, (280, 40, 1200)),
         single_error=2e-6,
+        operations=lambda a: 4 * a.out.size * len(a.b),
     ),
     Case(
         grid.fill_phasors,
@@ -74,7 +81,8 @@ CASES = [
         ["out"],
         _sizes(_TABLE, (0, 5), (5, 0), (1, 1), (17, 33), (40, 400)),
         *_sizes(_TABLE, (804, 400)),
-        single_error=1e-4,  # the rounding of a phase of 260 turns
+        single_error=1e-4,
+        operations=lambda a: 16 * a.out.size,  # the rounding of a phase of 260 turns
     ),
     Case(
         grid.fit_separable,
@@ -91,5 +99,6 @@ CASES = [
         ),
         *_sizes(_FIT, (54, 16, 60, 400)),
         single_error=1e-4,
+        operations=_fit_operations,
     ),
 ]

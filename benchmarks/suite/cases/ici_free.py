@@ -5,6 +5,7 @@ import numpy as np
 from fastchan.kernels.ici_free import detect_ici_free, detector_scratch, detector_tables
 
 from ._case import Case, frozen, gaussian
+from ._counts import band_factor, band_substitution, bias, fft, normal_equations
 from .mmse import poisoned_scratch
 
 # Given taps (no basis) and coefficients; bursts at either end; as many taps as the burst allows.
@@ -46,4 +47,25 @@ def make(rng: np.random.Generator, dtype: np.dtype, tolerance: float = 0.0, **si
 
 
 TIMED = dict(zip(_NAMES, (48, 1024, 8, 448, 5, 6), strict=True)) | {"tolerance": 1e-3}
-CASES = [Case(detect_ici_free, make, ["symbols", "variances"], SIZES, TIMED, single_error=2e-4)]
+
+
+def _operations(a: Any) -> float:
+    """Without the steps of conjugate gradients, whose number depends on the data."""
+    cells, n_taps = a.tables.symbol, a.channel.shape[1]
+    n = len(cells.bins)
+    solve = normal_equations(n, n_taps) + band_factor(n, n_taps) + band_substitution(n, n_taps)
+    taps = 2 * n * n_taps * a.basis.shape[1]
+    return len(a.starts) * (taps + bias(n, n_taps, len(cells.probes)) + solve + fft(len(cells.roots)))
+
+
+CASES = [
+    Case(
+        detect_ici_free,
+        make,
+        ["symbols", "variances"],
+        SIZES,
+        TIMED,
+        single_error=2e-4,
+        operations=_operations,
+    )
+]

@@ -13,6 +13,7 @@ from fastchan.kernels.interference import (
 )
 
 from ._case import Case, gaussian
+from ._counts import dense_factor
 from .mmse import poisoned_scratch
 
 _NAMES = ("n_symbols", "n_fft", "n_observed", "n_basis", "n_taps")
@@ -46,7 +47,32 @@ def _maker(kernel: Any) -> Callable[..., dict[str, Any]]:
     return make
 
 
+def _covariance_operations(a: Any) -> float:
+    n, (n_symbols, n_basis, _) = len(a.tables.bins), a.coefficients.shape
+    return n_symbols * a.tables.data_mask.sum() * n * (4 * n_basis + 2 * n)
+
+
+def _blue_operations(a: Any) -> float:
+    return a.n_iterations * (_covariance_operations(a) + len(a.observed) * dense_factor(a.bordered.shape[1]))
+
+
 CASES = [
-    Case(data_covariance, _maker(data_covariance), ["out"], SIZES, TIMED, single_error=2e-6),
-    Case(refine_blue, _maker(refine_blue), ["coefficients"], SIZES, TIMED, single_error=2e-5),
+    Case(
+        data_covariance,
+        _maker(data_covariance),
+        ["out"],
+        SIZES,
+        TIMED,
+        single_error=2e-6,
+        operations=_covariance_operations,
+    ),
+    Case(
+        refine_blue,
+        _maker(refine_blue),
+        ["coefficients"],
+        SIZES,
+        TIMED,
+        single_error=2e-5,
+        operations=_blue_operations,
+    ),
 ]

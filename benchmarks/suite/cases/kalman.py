@@ -5,6 +5,7 @@ import numpy as np
 from fastchan.kernels.kalman import kalman_scratch_size, track_symbols
 
 from ._case import Case, frozen, gaussian
+from ._counts import dense_factor
 
 
 def _symbols(
@@ -36,6 +37,16 @@ def _symbols(
 _NAMES = ("n", "n_subcarriers", "n_poles", "size")
 _SIZES = [(0, 5, 1, 2), (1, 1, 1, 1), (17, 31, 3, 5), (4, 131, 4, 13), (1, 96, 1, 53)]
 
+
+def _operations(a: Any) -> float:
+    """For the first link's pilots. The work is in double precision, which counts twice in single."""
+    size, n = a.basis.shape[1], a.states.shape[1]
+    n_pilots = np.count_nonzero(a.mask[0], axis=-1)
+    seen = np.minimum(n_pilots, size)
+    update = 4 * seen * size * n + dense_factor(seen) + 2 * seen**2 * n + 2 * seen * n**2
+    return (a.stop - a.start) * np.sum(2 * n**2 + 2 * n_pilots * size**2 + update) * 16 / a.received.itemsize
+
+
 CASES = [
     Case(
         track_symbols,
@@ -44,5 +55,6 @@ CASES = [
         [dict(zip(_NAMES, size, strict=True)) for size in _SIZES],
         dict(zip(_NAMES, (1, 600, 4, 22), strict=True)),
         single_error=2e-7,
+        operations=_operations,
     )
 ]

@@ -5,6 +5,7 @@ import numpy as np
 from fastchan.kernels.mean_interference import mean_covariance_arguments, mean_data_covariance
 
 from ._case import Case
+from ._counts import fft
 
 _NAMES = ("n_fft", "n_observed", "n_modes")
 SIZES = [dict(zip(_NAMES, size, strict=True)) for size in [(256, 90, 5), (45, 33, 3), (37, 37, 1), (3, 1, 2)]]
@@ -19,6 +20,19 @@ def make(
     return arguments
 
 
+def _operations(a: Any) -> float:
+    n_modes, n_fft = a.modes.shape
+    return n_fft**2 * (n_modes + 2) + (n_fft + len(a.bins)) * fft(n_fft)
+
+
 CASES = [
-    Case(mean_data_covariance, make, ["out"], SIZES, dict(zip(_NAMES, (256, 246, 5), strict=True)), 2e-6)
+    Case(
+        mean_data_covariance,
+        make,
+        ["out"],
+        SIZES,
+        dict(zip(_NAMES, (256, 246, 5), strict=True)),
+        2e-6,
+        operations=_operations,
+    )
 ]

@@ -6,6 +6,7 @@ from fastchan.kernels.lanes import new_scratch
 from fastchan.kernels.mmse import equalize_mmse, mmse_scratch, mmse_tables
 
 from ._case import Case, frozen, gaussian
+from ._counts import bias, cyclic_solve, fft, normal_equations
 
 # Lengths with every radix and a prime; one tap; bands that wrap onto themselves; no data.
 SIZES = [
@@ -52,4 +53,20 @@ def make(
     }
 
 
-CASES = [Case(equalize_mmse, make, ["symbols", "variances"], SIZES, TIMED, single_error=2e-4)]
+def equalizing(n_fft: int, n_taps: int, n_data: int, n_probes: int) -> float:
+    solve = normal_equations(n_fft, n_taps) + cyclic_solve(n_fft, n_taps)
+    return bias(n_data, n_taps, n_probes) + solve + fft(n_fft)
+
+
+def _operations(a: Any) -> float:
+    tables = a.tables
+    return len(a.starts) * equalizing(
+        len(tables.roots), a.taps.shape[1], len(tables.bins), len(tables.probes)
+    )
+
+
+CASES = [
+    Case(
+        equalize_mmse, make, ["symbols", "variances"], SIZES, TIMED, single_error=2e-4, operations=_operations
+    )
+]

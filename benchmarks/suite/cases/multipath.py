@@ -55,6 +55,13 @@ _SIZES = [
     ((2, 3, 2), 5, 1500, 0.3, 531),
 ]
 
+
+def _operations(a: Any) -> float:
+    """The bank, each path's terms, and its gain's polynomial and product."""
+    paths = 2 * len(a.terms) + len(a.routes) * (2 * a.n_terms + 2)
+    return 2 * a.samples.size * a.bank.size * a.segments[:, 3].any() + a.out.size * a.samples.shape[1] * paths
+
+
 CASES = [
     Case(
         fade,
@@ -63,5 +70,6 @@ CASES = [
         sizes=[dict(zip(NAMES, size, strict=True)) for size in _SIZES],
         timed=dict(zip(NAMES, ((1, 1, 1), 24, 80, 1e-5, 30720), strict=True)),
         single_error=3e-6,
+        operations=_operations,
     )
 ]

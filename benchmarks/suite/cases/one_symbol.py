@@ -19,4 +19,14 @@ def make(rng: np.random.Generator, dtype: np.dtype, **size: int) -> dict[str, An
 
 
 OUTPUTS = ["coefficients", "symbols", "variances"]
-CASES = [Case(receive_singly, make, OUTPUTS, mmse.SIZES, mmse.TIMED | {"n_symbols": 1}, single_error=2e-4)]
+CASES = [
+    Case(
+        receive_singly,
+        make,
+        OUTPUTS,
+        mmse.SIZES,
+        mmse.TIMED | {"n_symbols": 1},
+        single_error=2e-4,
+        operations=lambda a: bem.receiving(a, len(a.bins), len(a.probes)),
+    )
+]

@@ -32,4 +32,14 @@ _SIZES = [
 ]
 _TIMED = {"n": 1, "n_rx": 1, "n_subcarriers": 1200}
 
-CASES = [Case(combine_cells, _cells, ["symbols", "error_var"], _SIZES, _TIMED, single_error=2e-6)]
+CASES = [
+    Case(
+        combine_cells,
+        _cells,
+        ["symbols", "error_var"],
+        _SIZES,
+        _TIMED,
+        single_error=2e-6,
+        operations=lambda a: 10 * (a.stop - a.start) * a.symbols.shape[1] * len(a.received) // len(a.symbols),
+    )
+]

@@ -6,6 +6,7 @@ from fastchan.channel.rays import terms_needed
 from fastchan.kernels.overlap_save import fade_by_fft, fft_scratch_size
 
 from ._case import Case
+from ._counts import fft
 from .multipath import NAMES, setting
 
 
@@ -34,6 +35,15 @@ _SIZES = [
     ((2, 3, 2), 9, 900, 1e-4, 531, 512, 384),
 ]
 
+
+def _operations(a: Any) -> float:
+    """For each block and term: the filter, its transform, the product, and the way back."""
+    (_, _, n_tx, n_paths, n_sinusoids), n_blocks = a.steps.shape, a.out.size / a.hop
+    paths = n_paths * (2 * a.filters.shape[2] + 3 * n_sinusoids)
+    term = n_tx * (paths + fft(a.n_fft) + 4 * a.n_fft) + fft(a.n_fft) + 2 * a.hop
+    return n_blocks * a.n_terms * term + a.samples.size / a.hop * fft(a.n_fft)
+
+
 CASES = [
     Case(
         fade_by_fft,
@@ -42,5 +52,6 @@ CASES = [
         sizes=[dict(zip(_NAMES, size, strict=True)) for size in _SIZES],
         timed=dict(zip(_NAMES, ((1, 1, 1), 300, 280, 1e-5, 30720, 2048, 1744), strict=True)),
         single_error=5e-6,
+        operations=_operations,
     )
 ]

@@ -16,6 +16,7 @@ from ._blocks import (
     zero_scratch,
 )
 from ._case import Case, frozen, gaussian
+from ._counts import dense_factor
 
 
 def _pads(
@@ -67,9 +68,42 @@ def _track(
     }
 
 
+def _pad_operations(layout: Any) -> float:
+    """The clean rows, and two factors with their solves and sums for the start and the echo."""
+    n_taps, n = layout.n_taps, layout.n_taps - 1
+    return (
+        12 * n_taps * (layout.known.shape[1] - 2 * n) + 4 * n_taps**2 + 2 * (3 * dense_factor(n) + 8 * n**2)
+    )
+
+
+def _decision_operations(a: Any) -> float:
+    n_rows = a.layout.n_data + a.layout.known.shape[1] - a.layout.n_taps + 1
+    return len(a.sums) * n_rows * a.layout.n_taps * (12 + 2 * a.shapes.shape[1])
+
+
+def _track_operations(a: Any) -> float:
+    return len(a.states) * len(a.rows) * (_pad_operations(a.layout) + dense_factor(a.layout.n_taps))
+
+
 CASES = [
-    Case(weigh_pads, _pads, ["sums"], SIZES, TIMED, single_error=2e-5),
-    Case(weigh_decisions, _decisions, ["sums"], SIZES, TIMED, single_error=2e-6),
+    Case(
+        weigh_pads,
+        _pads,
+        ["sums"],
+        SIZES,
+        TIMED,
+        single_error=2e-5,
+        operations=lambda a: len(a.sums) * _pad_operations(a.layout),
+    ),
+    Case(
+        weigh_decisions,
+        _decisions,
+        ["sums"],
+        SIZES,
+        TIMED,
+        single_error=2e-6,
+        operations=_decision_operations,
+    ),
     Case(
         track_pads,
         _track,
@@ -77,5 +111,6 @@ CASES = [
         SIZES,
         TIMED | {"n_jobs": 1, "n_blocks": 100},
         single_error=1e-4,
+        operations=_track_operations,
     ),
 ]

@@ -7,6 +7,7 @@ from fastchan.kernels.padded_mmse import equalize_circulant, equalize_padded
 
 from ._blocks import SIZES, TIMED, make_channel, make_jobs, make_scratch
 from ._case import Case
+from ._counts import band_factor, band_substitution, fft, normal_equations
 
 
 def _make(
@@ -30,7 +31,24 @@ def _make(
     }
 
 
+def _operations(a: Any) -> float:
+    n, n_taps = a.layout.n_data, a.layout.n_taps
+    if hasattr(a, "roots"):
+        return len(a.blocks.starts) * (3 * fft(len(a.roots)) + 10 * len(a.roots))
+    solve = normal_equations(n, n_taps) + band_factor(n, n_taps) + band_substitution(n, n_taps)
+    taps, variances = 2 * n * n_taps * a.shapes.shape[1], 4 * n * (n_taps - 1) ** 2
+    return len(a.blocks.starts) * (taps + solve + variances)
+
+
 CASES = [
-    Case(kernel, partial(_make, is_circulant), ["symbols", "variances"], SIZES, TIMED, single_error=2e-5)
+    Case(
+        kernel,
+        partial(_make, is_circulant),
+        ["symbols", "variances"],
+        SIZES,
+        TIMED,
+        single_error=2e-5,
+        operations=_operations,
+    )
     for kernel, is_circulant in [(equalize_padded, False), (equalize_circulant, True)]
 ]

@@ -45,5 +45,6 @@ CASES = [
         ],
         timed={"n_filters": 1, "n": 9, "n_steps": 10000, "form": "rows"},
         single_error=1e-5,
+        operations=lambda a: 4 * a.desired.size * a.factors[0].size,
     )
 ]

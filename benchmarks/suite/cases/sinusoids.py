@@ -42,6 +42,14 @@ _SIZES = [
 ]
 _NAMES = ("n_gains", "count", "reach", "start", "n")
 
+
+def _operations(a: Any) -> float:
+    """Horner's rule and each block's expansion, or the direct sum."""
+    n_sinusoids = a.steps.shape[1]
+    expansion = n_sinusoids * (16 + 3 * a.n_terms) / 2**a.block_bits
+    return a.out.size * (2 * (a.n_terms - 1) + expansion if a.n_terms else 2 * n_sinusoids)
+
+
 CASES = [
     Case(
         sum_sinusoids,
@@ -50,5 +58,6 @@ CASES = [
         sizes=[dict(zip(_NAMES, size, strict=True)) for size in _SIZES],
         timed=dict(zip(_NAMES, (1, 32, 4e-3, 0, 30720), strict=True)),
         single_error=2e-6,
+        operations=_operations,
     )
 ]

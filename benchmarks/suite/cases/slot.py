@@ -48,6 +48,14 @@ _SIZES = [
     (2, 300, 2, 5, 4),
 ]
 
+
+def _operations(a: Any) -> float:
+    (n_symbols, n_parts, n_times), (n_rows, n_columns, n_mixes, n_functions) = a.time_basis.shape, a.groups.T
+    projections = 4 * np.sum(n_columns * n_mixes * (n_rows + n_functions))
+    expansion = a.out.shape[2] * n_times * (4 * a.delay_basis.shape[1] + 2 * n_parts * n_symbols)
+    return (a.stop - a.start) * (projections + 2 * a.core.size + expansion)
+
+
 CASES = [
     Case(
         filter_slots,
@@ -56,5 +64,7 @@ CASES = [
         [dict(zip(_NAMES, size, strict=True)) for size in _SIZES],
         dict(zip(_NAMES, (1, 1200, 1, 2, 22), strict=True)),
         single_error=3e-6,
+        operations=_operations,
+        sampled=["received", "sent"],
     )
 ]

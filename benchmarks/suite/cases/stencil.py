@@ -61,6 +61,11 @@ def _sizes(names: str, *rows: tuple[Any, ...]) -> list[dict[str, Any]]:
     return [dict(zip(names.split(), row, strict=True)) for row in rows]
 
 
+def _band_operations(a: Any) -> float:
+    per_weight = 4 if np.iscomplexobj(a.weights) else 2
+    return len(a.values) * per_weight * a.weights[0].size + 4 * (a.values.size + a.out.size)
+
+
 CASES = [
     Case(
         interpolate_band,
@@ -75,6 +80,7 @@ CASES = [
         ),
         timed={"n_rows": 64, "n_pilots": 256, "n_outputs": 1024, "kind": "real"},
         single_error=1e-5,
+        operations=_band_operations,
     ),
     Case(
         sum_lags,
@@ -83,6 +89,7 @@ CASES = [
         sizes=_sizes("n_rows n_pilots", (0, 5), (1, 1), (17, 33), (2, 64)),
         timed={"n_rows": 64, "n_pilots": 256},
         single_error=1e-5,
+        operations=lambda a: a.values.size * a.weights.shape[1] * (4 + 2 * len(a.weights)),
     ),
     Case(
         search_shifts,
@@ -93,5 +100,6 @@ CASES = [
         ),
         timed={"n_links": 1, "n_rows": 64, "n_columns": 64, "reach": 64},
         single_error=1e-5,
+        operations=lambda a: 2 * a.sums.size * min(a.table.shape[1], 2 * a.reach + 1),
     ),
 ]

@@ -6,6 +6,7 @@ from fastchan.kernels.subcarrier_band import band_scratch, band_tables, equalize
 
 from . import mmse
 from ._case import Case, gaussian
+from ._counts import band_factor, band_substitution, bias, cyclic_solve, fft
 
 _NAMES = ("n_symbols", "n_fft", "n_taps", "n_data", "band", "repaired")
 SIZES = [
@@ -34,4 +35,24 @@ def make(rng: np.random.Generator, dtype: np.dtype, band: int, repaired: bool, *
 
 
 TIMED = dict(zip(_NAMES, (64, 256, 6, 202, 9, True), strict=True))
-CASES = [Case(equalize_banded, make, ["symbols", "variances"], SIZES, TIMED, single_error=2e-4)]
+
+
+def _operations(a: Any) -> float:
+    cells, size, n_taps = a.tables.symbol, len(a.tables.disturbance), a.taps.shape[1]
+    n, n_data = len(cells.roots), len(cells.bins)
+    channel = (n_taps + 1) * fft(n) + n * n_taps * (6 + 4 * size) + bias(n_data, n_taps, len(cells.probes))
+    solve = cyclic_solve(n, size) if a.tables.is_cyclic else band_factor(n, size) + band_substitution(n, size)
+    return len(a.starts) * (channel + 2 * n * size**2 + solve + 4 * n_data * size)
+
+
+CASES = [
+    Case(
+        equalize_banded,
+        make,
+        ["symbols", "variances"],
+        SIZES,
+        TIMED,
+        single_error=2e-4,
+        operations=_operations,
+    )
+]

@@ -25,6 +25,12 @@ def _make(
     }
 
 
+def _operations(a: Any) -> float:
+    """Four products with the basis, and five with Z in double precision, which counts twice in single."""
+    (n_trackers, n_steps, n), rank = a.vectors.shape, a.bases.shape[1]
+    return n_trackers * n_steps * (16 * n * (rank + 1) + 20 * rank**2 * 16 / a.vectors.itemsize)
+
+
 CASES = [
     Case(
         track_subspace,
@@ -43,5 +49,6 @@ CASES = [
         ],
         timed={"n_trackers": 1, "n_steps": 2000, "n": 64, "rank": 8},
         single_error=3e-4,
+        operations=_operations,
     )
 ]

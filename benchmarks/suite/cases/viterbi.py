@@ -42,5 +42,6 @@ CASES = [
         ],
         timed={"n_words": 16, "n_bits": 8192, "memory": 6},
         single_error=0,
+        operations=lambda a: 4 * a.llrs.size * a.outputs.shape[2],
     )
 ]

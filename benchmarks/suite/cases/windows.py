@@ -42,7 +42,28 @@ _SIZES = [
 ]
 _TIMED = {"n": 128, "n_streams": 1, "n_sources": 16, "size": 30}
 
+
+def _n_results(a: Any) -> int:
+    return len(a.out[:: a.step]) * a.out.shape[1]
+
+
 CASES = [
-    Case(filter_jointly, _jointly, ["out"], _SIZES, _TIMED, single_error=2e-6),
-    Case(filter_by_mode, _by_mode, ["out"], _SIZES, _TIMED, single_error=2e-6),
+    Case(
+        filter_jointly,
+        _jointly,
+        ["out"],
+        _SIZES,
+        _TIMED,
+        single_error=2e-6,
+        operations=lambda a: _n_results(a) * 4 * a.weights.size,
+    ),
+    Case(
+        filter_by_mode,
+        _by_mode,
+        ["out"],
+        _SIZES,
+        _TIMED,
+        single_error=2e-6,
+        operations=lambda a: _n_results(a) * a.weights.size,
+    ),
 ]
