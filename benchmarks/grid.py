@@ -23,10 +23,11 @@ import fastchan as fc
 from benchmarks.grid_scenes import SCENES, Scene
 from benchmarks.timing import best_times
 from fastchan.estimate.grid import METHODS
-from fastchan.estimate.separable import bases, patch
+from fastchan.estimate.separable import bases, patch, transform
 from fastchan.io.grid import read_recording
 from fastchan.metrics import holdout_score_db
 from fastchan.reference import grid as twins
+from fastchan.reference.lattices import transform_lattices
 
 FOLDER = os.environ.get("FASTCHAN_RECORDINGS")
 RECORDINGS = {path.stem: path for path in sorted(Path(FOLDER).glob("*/*.npz"))} if FOLDER else {}
@@ -113,6 +114,7 @@ def in_numpy(arguments: dict[str, Any]) -> fc.GridFit:
         mock.patch.object(bases, "multiply_matrices", lambda a, b, out: np.matmul(a, b, out=out)),
         mock.patch.object(bases, "fill_phasors", numpy_phasors),
         mock.patch.object(patch, "fit_separable", twins.fit_separable),
+        mock.patch.object(transform, "transform_lattices", transform_lattices),
     ):
         return fc.estimate_grid(**arguments)
 

@@ -93,6 +93,7 @@ def _grids(dtype: Precision) -> None:
     times, frequencies = np.arange(16.0), np.arange(32.0)
     grid, pilot_mask = 3 + _noise(dtype, 16, 32), (times[:, None] + frequencies) % 3 == 0
     estimate_grid(grid, 1, pilot_mask, times=times, frequencies=frequencies)
+    estimate_grid(3 + _noise(dtype, 1, 128), 1, True, times=[0.0], frequencies=np.arange(128.0))  # by FFT
     PolynomialInterpolator(frequencies[::2], frequencies, dtype=dtype)(grid[:, ::2])
     profile = Profile([0.0], [0.0])
     known: dict[str, Any] = {"frequencies": frequencies, "profile": profile, "doppler": 0.01, "noise_var": 1}

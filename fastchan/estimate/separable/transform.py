@@ -1,14 +1,16 @@
 """The Fourier transform from an axis's positions, which may be uneven, to its bins."""
 
 import numpy as np
-import scipy
 
 from fastchan.estimate.separable.bases import phasors, product
 from fastchan.estimate.separable.pilots import MIN_FFT, Array, Axis
+from fastchan.kernels.lanes import new_scratch
+from fastchan.kernels.lattices import lattice_scratch, transform_lattices
 
 #: Positions are on one lattice if their fractions agree to about one part in this many.
 _FINENESS = 3 * 5 * 2**10
 _MAX_LATTICES = 3
+_SINGLE = np.dtype(np.complex64)
 
 
 class Transform:
@@ -18,37 +20,32 @@ class Transform:
     """
 
     def __init__(self, axis: Axis, rates: Array) -> None:
-        self._n_bins, x = len(rates), axis.positions
-        self._lattices: list[tuple[Array, Array, Array]] = []
-        if len(rates) >= MIN_FFT:
+        n_bins, x = len(rates), axis.positions
+        self._lattices: tuple[Array, ...] = ()
+        if n_bins >= MIN_FFT:
             origin = x.min()
             places, fractions = np.divmod(np.round((x - origin) * _FINENESS).astype(int), _FINENESS)
             if len(kinds := np.unique(fractions)) <= _MAX_LATTICES and abs(np.diff(x)).min() > 1e-3:
-                turns = phasors(rates[0] - rates, origin + kinds / _FINENESS).T.astype(
-                    np.complex64, order="C"
-                )
-                for kind, turn in zip(kinds, turns, strict=True):
-                    members = np.flatnonzero(fractions == kind)
-                    self._lattices.append((members, places[members], turn))
-                self._carrier = np.exp(-2j * np.pi * rates[0] * x).astype(np.complex64)
+                sources = np.full((len(kinds), n_bins), -1, np.int64)
+                sources[np.searchsorted(kinds, fractions), places] = np.arange(len(x))
+                carrier = phasors(-rates[:1], x)[0]
+                turns = phasors(origin + kinds / _FINENESS, rates[0] - rates)
+                roots = phasors(np.array([-1 / n_bins]), np.arange(n_bins))[0]
+                carrier, turns, roots = (table.astype(_SINGLE) for table in (carrier, turns, roots))
+                self._lattices = carrier, sources, turns, roots
                 return
-        self._table = phasors(-x, rates, np.complex64)
+        self._table = phasors(-x, rates, _SINGLE)
 
     def __call__(self, values: Array) -> Array:
         """(n, n_positions) to (n, n_bins)."""
         if not self._lattices:
-            return product(values, self._table, np.complex64)
-        turned = np.multiply(values, self._carrier, dtype=np.complex64, casting="same_kind")
-        spread = np.zeros((len(self._lattices), len(values), self._n_bins), np.complex64)
-        for layer, (members, places, _) in zip(spread, self._lattices, strict=True):
-            layer[:, places] = turned[:, members]
-        layers: Array = scipy.fft.fft(spread, overwrite_x=True)
-        total = layers[0] * self._lattices[0][2]
-        for layer, (_, _, turn) in zip(layers[1:], self._lattices[1:], strict=True):
-            layer *= turn
-            total += layer
-        return total
+            return product(values, self._table, _SINGLE)
+        (n, n_positions), (carrier, sources, turns, roots) = values.shape, self._lattices
+        values, out = np.ascontiguousarray(values, _SINGLE), np.empty((n, len(roots)), _SINGLE)
+        scratch = new_scratch(lattice_scratch(n_positions, len(roots)), _SINGLE)
+        transform_lattices(values, np.arange(n, dtype=np.int64), carrier, sources, turns, roots, scratch, out)
+        return out
 
     def down(self, values: Array) -> Array:
         """(n_positions, n) to (n_bins, n)."""
-        return self(values.T).T if self._lattices else product(self._table.T, values, np.complex64)
+        return self(values.T).T if self._lattices else product(self._table.T, values, _SINGLE)
