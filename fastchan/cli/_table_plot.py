@@ -77,16 +77,21 @@ def _draw(axes: Any, table: Table, curves: dict[tuple[int, int], list[Any]]) -> 
     """A point without a value, or without errors, is left out."""
     if table.y in ("ber", "ser"):
         axes.set_yscale("log", nonpositive="mask")
+    end = np.nanmax(np.array([row[table.x] for row in table.rows], float), initial=-np.inf)
     for (color, dash), points in curves.items():
-        x, y = np.array(points, float).T
+        x, y = np.array([point for point in points if point[0] is not None], float).reshape(-1, 2).T
         line, marker = _DASHES[dash]
+        marked = range(len(x) if len(x) <= _MOST_MARKERS else 0)
+        if table.steps and len(x):  # the last value holds too
+            x, y = np.append(x, end), np.append(y, y[-1])
         axes.plot(
             x,
             y,
             color=_COLORS[color],
             linestyle=line,
             linewidth=1.2,
-            marker=marker if len(x) <= _MOST_MARKERS else None,
+            marker=marker,
+            markevery=list(marked),
             markersize=3 if dash == 0 else 5,
             drawstyle="steps-post" if table.steps else "default",
         )

@@ -7,11 +7,11 @@ beyond the paper. Without Matplotlib, only the tables are written. A full run ta
 import argparse
 import errno
 import importlib.util
+import os
 from pathlib import Path
 
 from fastchan.cli._table_plot import plot_table
 from fastchan.experiments.papers import PAPERS, tables
-from fastchan.io.output import check_output
 from fastchan.io.table import write_csv
 
 
@@ -28,8 +28,11 @@ def run(args: argparse.Namespace) -> None:
     if args.out.exists() and not args.out.is_dir():
         raise NotADirectoryError(errno.ENOTDIR, "is a file, but --out needs a folder", str(args.out))
     args.out.mkdir(parents=True, exist_ok=True)
-    check_output(args.out / f"{args.name}.csv")  # any file in it: fail before the work, not after
+    if not os.access(args.out, os.W_OK | os.X_OK):
+        raise PermissionError(errno.EACCES, "no permission to write in this folder", str(args.out))
     has_plots = importlib.util.find_spec("matplotlib") is not None
+    if not has_plots:
+        print("The plots are skipped, since they need Matplotlib: pip install matplotlib", flush=True)
     for table in tables(args.name, args.quick):
         path = args.out / f"{args.name}-{table.name}.csv"
         columns = list(table.rows[0])
@@ -37,7 +40,5 @@ def run(args: argparse.Namespace) -> None:
         if has_plots:
             plot_table(table, path.with_suffix(".png"))
         print(f"{path}{' and .png' * has_plots}: {table.title}", flush=True)
-    if not has_plots:
-        print("The plots were skipped, since they need Matplotlib: pip install matplotlib")
     if args.quick:
-        print("With --quick, errors can be off by a decibel or two, and error rates under 1e-3 by far more.")
+        print("With --quick, results are rough: rare events, such as error rates under 1e-3, can be far off.")

@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 
-from fastchan.cli import main, reproduce
+from fastchan.cli import _table_plot, main, reproduce
 from fastchan.experiments.papers.common import Table
 
 
@@ -22,7 +22,7 @@ def run(tmp_path, capsys, monkeypatch):
         assert main(["reproduce", paper, "--quick", "--out", str(out)]) == 0
         output = capsys.readouterr()
         assert "warning" not in output.err
-        assert ("plots were skipped" in output.out) != has_plots
+        assert ("plots are skipped" in output.out) != has_plots
         files = {path.stem.removeprefix(f"{paper}-"): path for path in out.glob("*.csv")}
         assert sorted(name.partition("-")[0] for name in files if "extra" not in name) == figures.split()
         assert sorted(out.glob("*.png")) == sorted(p.with_suffix(".png") for p in files.values() if has_plots)
@@ -93,6 +93,9 @@ def test_rousseaux(run):
         coded, uncoded = (read(figure, "snr_db", coding=coding, **scheme) for coding in ("coded", "uncoded"))
         near(coded, [4, 7.5, 14.5, 20.5], 2.5)
         assert coded[1] < uncoded[0] - 2  # both are 8 Mb/s
+    for power, expected in {"1 in each burst": 0.62, "1 on average": 1.0}.items():
+        slow, fast = read("extra-scaling", power=power, snr_db=12)
+        near(slow / fast, expected, 0.18)
     assert np.all(
         read("extra-receiver-nmse", receiver="default") < read("extra-receiver-nmse", receiver="exact=True")
     )
@@ -206,6 +209,18 @@ def two_tables(paper, quick):
     raise KeyboardInterrupt
 
 
+def test_a_step_holds_to_the_plots_edge_and_skips_what_was_not_reached(tmp_path, monkeypatch):
+    figures = []
+    monkeypatch.setattr(_table_plot, "save_figure", lambda figure, path: figures.append(figure))
+    table = Table("rates", "Title", "snr_db", "rate_mbps", "name", steps=True)
+    for name, snrs in {"a": [3.0, 7.0, None], "b": [10.0, 20.0, 30.0], "c": [None] * 3}.items():
+        table.add(snrs, [4, 8, 16], name=name)
+    _table_plot.plot_table(table, tmp_path / "rates.png")
+    first, _, third = figures[0].axes[0].lines[:3]
+    assert first.get_xydata().tolist() == [[3, 4], [7, 8], [30, 8]]
+    assert third.get_xydata().size == 0
+
+
 def test_an_interrupted_run_leaves_whole_files(tmp_path, monkeypatch):
     monkeypatch.setattr(reproduce, "tables", two_tables)
     for name in ("first", "second"):
@@ -241,6 +256,10 @@ def test_bad_arguments_are_refused_before_the_work(tmp_path, capsys, monkeypatch
     assert main(["reproduce", "tang-2007", "--out", str(tmp_path / "file")]) == 1
     assert "--out needs a folder" in capsys.readouterr().err
     assert (tmp_path / "file").read_text() == "mine"
+    with monkeypatch.context() as patch:  # root may write anywhere
+        patch.setattr(os, "access", lambda *_: False)
+        assert main(["reproduce", "tang-2007", "--out", str(tmp_path)]) == 1
+    assert f"{tmp_path}: no permission" in capsys.readouterr().err
     with pytest.raises(SystemExit, match="2"):
         main(["reproduce", "tang", "--out", str(tmp_path / "new")])
     assert "tang-2007" in capsys.readouterr().err

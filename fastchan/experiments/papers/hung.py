@@ -58,6 +58,13 @@ def _comb_estimator(name: str, profile: Profile, noise_var: float, comb: Comb) -
     return lambda gains: interpolator(gains).response
 
 
+def _moving_paths(profile: Profile, n_runs: int, n_symbols: int, rng: np.random.Generator) -> Array:
+    """(n_runs, n_symbols, 3), at 100 km/h."""
+    doppler = DOPPLER * (N_FFT + N_CP) / 11.2e6  # in cycles a symbol
+    channel = FadingChannel(profile, doppler=doppler, sample_rate=1.0, batch_shape=n_runs, rng=rng)
+    return channel.path_gains(n_symbols)
+
+
 class CombTrials:
     """Symbols through Rayleigh paths: each through its own, or with `n_symbols`, runs of them at 100 km/h."""
 
@@ -68,9 +75,7 @@ class CombTrials:
         if n_symbols is None:
             self.paths = gaussian(rng, (n_trials, 3)) * np.sqrt(profile.powers)
         else:
-            doppler = DOPPLER * (N_FFT + N_CP) / 11.2e6  # in cycles a symbol
-            channel = FadingChannel(profile, doppler=doppler, sample_rate=1.0, batch_shape=n_trials, rng=rng)
-            self.paths = channel.path_gains(n_symbols)
+            self.paths = _moving_paths(profile, n_trials, n_symbols, rng)
         self._exact, self.wanted = (
             (self.paths @ np.exp(-2j * np.pi * np.outer(profile.delays, k) / N_FFT)).astype(SINGLE)
             for k in comb
@@ -136,9 +141,7 @@ def wimax_nmse(
     rng, errors, power = np.random.default_rng(0), np.zeros((len(names), len(snrs))), 0.0
     for n in batches(n_trials, 100):
         frame = OfdmFrame.wimax(24, clusters=rng.choice(60, 12, replace=False))
-        shifts = DOPPLER * np.cos(rng.uniform(0, 2 * np.pi, (n, 1, 3, 32)))
-        rays = gaussian(rng, shifts.shape) * np.sqrt(profile.powers[:, None] / 32)
-        paths = (rays * np.exp(2j * np.pi * shifts * frame.times(25)[:, None, None])).sum(axis=-1)
+        paths = _moving_paths(profile, n, 25, rng)
         turns = np.exp(-2j * np.pi * np.outer(profile.delays, frame.frequencies) / frame.sample_rate)
         channel = (paths.astype(SINGLE) @ turns.astype(SINGLE)).reshape(n, -1)
         is_heard, is_scored = frame.pilot_mask.copy(), frame.data_mask.copy()

@@ -38,9 +38,10 @@ VARIANTS: dict[str, dict[str, Any]] = {
 
 
 class PaddedLink:
-    """Independent bursts of Rousseaux et al. (2006): 100 blocks of 64 + 16 at 5.5 GHz, each of unit power.
+    """Independent bursts of Rousseaux et al. (2006): 100 blocks of 64 + 16 at 5.5 GHz.
 
-    `pads` is "random" (the paper's fresh QPSK), "frank" (one repeated pad) or "default".
+    `pads` is "random" (fresh QPSK in each block), "frank" (one repeated pad) or "default". The channel has
+    unit power over each burst if `scaled`, and else on average over the bursts.
     """
 
     def __init__(
@@ -51,6 +52,7 @@ class PaddedLink:
         n_taps: int = 9,
         pads: str = "random",
         constellation: str = "qpsk",
+        scaled: bool = True,
         seed: int = 0,
     ) -> None:
         self.rng, self.n_taps = np.random.default_rng(seed), n_taps
@@ -65,7 +67,7 @@ class PaddedLink:
             doppler=self.doppler,
             sample_rate=SAMPLE_RATE,
             batch_shape=n_bursts,
-            normalize_over=self._n_samples,
+            normalize_over=self._n_samples if scaled else None,
             dtype=np.complex64,
             rng=self.rng,
         )
@@ -95,6 +97,10 @@ class PaddedLink:
     def receiver(self, snr_db: float | None, **options: Any) -> KspReceiver:
         options = self._options(snr_db, options)
         return KspReceiver(self.frame, doppler=self.doppler, constellation=self.constellation, **options)
+
+    def true_ber(self, received: Array, snr_db: float) -> float:
+        """Of the optimal equalizer that is told the channel."""
+        return self.ber(self.equalizer(snr_db)(received, self.taps).symbols)
 
     def nmse_db(self, taps: Array) -> float:
         taps = taps.reshape(len(self.taps), -1, self.n_taps)
@@ -221,14 +227,28 @@ def _bers(quick: bool) -> Table:
     return table
 
 
+def _scalings(quick: bool) -> Table:
+    """The paper doesn't say how it scales its channels, and that decides whether speed matters."""
+    snrs, n_bursts = ((8, 12), 100) if quick else (range(8, 21, 4), 1000)
+    title = f"Uncoded QPSK with the true channel, {n_bursts} bursts a point"
+    table = Table("extra-scaling", title, "snr_db", "ber", "speed_kmh", "power")
+    for power, scaled in {"1 in each burst": True, "1 on average": False}.items():
+        for speed in SPEEDS:
+            sizes = enumerate(batches(n_bursts, 10))
+            links = (PaddedLink(size, speed=speed, scaled=scaled, seed=i) for i, size in sizes)
+            rates = [[link.true_ber(link.received(snr), snr) for snr in snrs] for link in links]
+            table.add(snrs, np.mean(rates, axis=0), power=power, speed_kmh=speed)
+    return table
+
+
 def _schemes(quick: bool) -> Iterator[Table]:
     offsets, n_bursts = ((0, 2, 4, 6, 10, 14, 20, 26), 8) if quick else ((*range(9), *range(10, 27, 2)), 300)
     size, panel = f"{n_bursts} bursts a point", ("coding", "speed_kmh")
     bers = Table("fig4-coded-ber", f"WLS, {size}", "snr_db", "ber", "constellation", "equalizer", panel)
     data_rates = []
     for figure, speed in enumerate(SPEEDS, 5):
-        name, title = f"fig{figure}-data-rate", f"The SNR that each data rate needs at {speed} km/h, {size}"
-        table = Table(name, title, "snr_db", "rate_mbps", "coding", "equalizer", ("target_ber",), steps=True)
+        stem, title = f"fig{figure}-data-rate", f"The SNR that each data rate needs at {speed} km/h, {size}"
+        table = Table(stem, title, "snr_db", "rate_mbps", "coding", "equalizer", ("target_ber",), steps=True)
         for name, lowest in LOWEST_SNRS.items():
             snrs = [lowest + offset for offset in offsets]
             uncoded_mbps = Constellation(name).bits_per_symbol * 64 / 80 * SAMPLE_RATE / 1e6
@@ -254,7 +274,7 @@ def _options(quick: bool) -> Iterator[Table]:
             result = link.receiver(snr, **options)(y)
             bers.add([snr], [link.ber(result.symbols)], receiver=name)
             errors.add([snr], [link.nmse_db(result.channel)], receiver=name)
-        bers.add([snr], [link.ber(link.equalizer(snr)(y, link.taps).symbols)], receiver="true channel")
+        bers.add([snr], [link.true_ber(y, snr)], receiver="true channel")
     yield from (bers, errors)
 
 
@@ -263,4 +283,5 @@ def tables(quick: bool) -> Iterator[Table]:
     yield _nmse(quick)
     yield _bers(quick)
     yield from _schemes(quick)
+    yield _scalings(quick)
     yield from _options(quick)
