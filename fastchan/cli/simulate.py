@@ -8,7 +8,7 @@ import argparse
 import functools
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Executor
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -17,32 +17,39 @@ import numpy as np
 
 from fastchan import _checks
 from fastchan.channel import Profile
-from fastchan.cli import _frame
 from fastchan.cli._figure import new_figure, save_figure
 from fastchan.experiments import SweepResult, sweep
 from fastchan.experiments.sweeps.link import default_receiver
 from fastchan.experiments.sweeps.progress import ProgressLine
+from fastchan.io.frame import STANDARDS, read_frame
 from fastchan.io.output import check_distinct, check_output, descriptor
 from fastchan.io.writer import output_path
 from fastchan.modem.ici_free import IciFreeFrame
+from fastchan.modem.ksp import KspFrame
 
 _FLAGS = {
     name: "--" + name.replace("_", "-")
     for name in ("snr_db", "doppler", "delay_spread", "min_errors", "min_failures", "max_bits", "workers")
 } | {"n_passes": "--passes", "rng": "--seed"}
 _CONNECT_SECONDS = 10
+#: The papers' frames that are no `OfdmFrame`.
+_OTHER_FRAMES: dict[str, Callable[[], IciFreeFrame | KspFrame]] = {
+    "senol": lambda: IciFreeFrame(n_cp=4, sample_rate=1.024e6),
+    "rousseaux": lambda: KspFrame.with_default_pads(sample_rate=1e7),
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     # Before Python 3.14, argparse takes a value such as -1e3 for a flag.
     parser._negative_number_matcher = re.compile(r"-\.?\d")
-    _frame.add_arguments(parser)
     add = parser.add_argument
+    names = f"{', '.join(STANDARDS)}, as in lte:15,n_ports=2; or {' or '.join(_OTHER_FRAMES)}"
+    add("--frame", required=True, help=f"a TOML file; one of {names}")
     add("--profile", required=True, metavar="NAME", help="one of " + ", ".join(Profile.names()))
     add("--delay-spread", type=float, metavar="SECONDS", help="for TDL-A to TDL-E, such as 300e-9")
     add("--snr-db", "--snr", type=float, nargs="+", required=True, metavar="DB", help="of a data symbol")
     add("--doppler", type=float, nargs="+", metavar="HZ", help="largest shifts (default: the profile's own)")
-    add("--constellation", default="qpsk", metavar="NAME", help="bpsk, qpsk (default), 16qam, 64qam, 256qam")
+    add("--constellation", metavar="NAME", help="bpsk, qpsk, 16qam... (default: the TOML file's, or qpsk)")
     add("--passes", type=int, metavar="N", help="the receiver's passes (default: its own choice)")
     add("--seed", type=int, default=0, metavar="N", help="for the data, fading and noise (default: 0)")
 
@@ -62,7 +69,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    frame, inputs = _frame.build(args), (Path(args.frame),)
+    other = _OTHER_FRAMES.get(args.frame.lower())
+    frame, own, inputs = (other(), None, ()) if other else read_frame(args.frame, None, others=_OTHER_FRAMES)
+    constellation = args.constellation or (own.name if own else "qpsk")
     flags = {"--out": args.out, "--plot": args.plot, "--checkpoint": args.checkpoint}
     files = [(flag, path) for flag, path in flags.items() if path is not None]
     check_distinct(files)
@@ -94,7 +103,7 @@ def run(args: argparse.Namespace) -> None:
                 receiver,
                 snr_db=args.snr_db,
                 doppler=args.doppler,
-                constellation=args.constellation,
+                constellation=constellation,
                 min_errors=args.min_errors,
                 min_failures=args.min_failures,
                 max_bits=args.max_bits,
@@ -108,7 +117,7 @@ def run(args: argparse.Namespace) -> None:
         if args.out is not None:
             result.write_csv(args.out)
         if figure is not None:
-            title = f"{Path(args.frame).name}, {args.constellation.upper()}, {profile.name} channel"
+            title = f"{Path(args.frame).name}, {constellation.upper()}, {profile.name} channel"
             result.plot(figure).suptitle(title, parse_math=False)
             save_figure(figure, args.plot)
     finally:  # neither Ctrl-C, nor a point that fails, nor a full disk loses the work

@@ -37,8 +37,11 @@ class FrameSpec(NamedTuple):
     paths: tuple[Path, ...]  # the files that it was read from
 
 
-def read_frame(text: str, sample_rate: float | None) -> FrameSpec:
-    """`text` is a TOML file's name, or as "lte:25,cell_id=7". `sample_rate` is the recording's, if known."""
+def read_frame(text: str, sample_rate: float | None, *, others: Collection[str] = ()) -> FrameSpec:
+    """`text` is a TOML file's name, or as "lte:25,cell_id=7". `sample_rate` is the recording's, if known.
+
+    `others` are the names that the caller takes too, for an error to list.
+    """
     name, *options = (part.strip() for part in re.split(r",(?![^\[]*\])", text.replace(":", ",", 1)))
     try:
         if (standard := _standard(name)) is not None:
@@ -49,11 +52,12 @@ def read_frame(text: str, sample_rate: float | None) -> FrameSpec:
             return _spec({"standard": name} | _parsed("\n".join(map(_option, options))), None, sample_rate)
         path = Path(text)
         if not path.exists() and path.suffix.lower() != ".toml":
-            raise ValueError(f"this is no file, and no standard frame: those are {', '.join(STANDARDS)}")
+            names = ", ".join([*STANDARDS, *others])
+            raise ValueError(f"this is no file, and no standard frame: those are {names}")
         with path.open("rb") as file:
             return _spec(_parsed(read_text(file, "the file", 2**24)), path, sample_rate)
     except (ValueError, TypeError) as error:
-        raise ValueError(f"{text}: {error}") from None
+        raise ValueError(f"--frame {text}: {error}") from None
 
 
 def _standard(name: Any) -> str | None:

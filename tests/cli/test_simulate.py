@@ -16,6 +16,16 @@ def table(path):
     return list(csv.DictReader(path.read_text().splitlines()))
 
 
+def test_a_toml_frame_brings_its_constellation_and_is_not_written_over(tmp_path, capsys):
+    (path := tmp_path / "a.toml").write_text('standard = "tang"\nconstellation = "bpsk"')
+    assert main([*LINK, "--constellation", "bpsk"]) == 0
+    by_name = capsys.readouterr().out
+    assert main([*LINK, "--frame", str(path)]) == 0
+    assert capsys.readouterr().out == by_name
+    assert main([*LINK, "--frame", str(path), "--out", str(path)]) == 1
+    assert "is the input" in capsys.readouterr().err
+
+
 def test_the_command_is_the_function_with_files(tmp_path, capsys):
     files = [f"--out={tmp_path}/a.csv", f"--plot={tmp_path}/a.png", f"--checkpoint={tmp_path}/a.json"]
     assert main([*LINK, *files]) == 0
