@@ -41,10 +41,8 @@ def first_symbol(
     def ends_gap(index: int, rise: int) -> bool:
         if index > 1 and power[: index - 1].max() < 1e-6 * power[index]:  # digital silence
             return True
-        if index < _FEW and not _opens(pattern, rows[index]):  # too few to show; but a fade ends gently
-            sides = samples[:, max(rise - pattern.n_fft, 0) : rise], samples[:, rise : rise + pattern.n_fft]
-            if not rise or sides[1].var(axis=-1).sum() < 2.5 * sides[0].var(axis=-1).sum():
-                return False
+        if index < _FEW and not _opens(pattern, rows[index]) and _is_gentle(samples, rise, pattern.n_fft):
+            return False  # so few symbols could not have shown a faded signal
         return not shows_before(min(rise, int(starts[index])))
 
     onsets = (_first_whole(pattern, samples, starts, int(i)) for i in steps[::-1][:_MAX_STEPS])
@@ -58,6 +56,17 @@ def first_symbol(
         is_packet = first or _lacks_pilots(pattern, samples, lock, int(starts[ahead[0]]))
         first += int(ahead[0]) if is_packet else 0
     return int(starts[first]), int(rows[first])
+
+
+def _is_gentle(samples: NDArray[Any], rise: int, n_fft: int) -> bool:
+    """Whether the power climbs through sample `rise` as out of a fade, with no jump from a floor."""
+
+    def power(start: int, stop: int) -> float:
+        return float(samples[:, max(start, 0) : stop].var(axis=-1).sum())
+
+    if not rise or power(rise, rise + n_fft) < 2.5 * (before := power(rise - n_fft, rise)):
+        return True
+    return 2 * rise > 3 * n_fft and before > (1 + 4 * math.sqrt(2 / n_fft)) * power(0, rise - n_fft)
 
 
 def _opens(pattern: Pattern, rows: Any) -> Any:
