@@ -21,6 +21,8 @@ from fastchan.kernels.simd import (
     conj,
     flush_subnormals,
     imag,
+    load,
+    load_part,
     make_complex,
     mul_add,
     pointer,
@@ -28,6 +30,7 @@ from fastchan.kernels.simd import (
     real,
     restore_subnormals,
     splat,
+    store,
     store_part,
     transpose,
     width,
@@ -36,6 +39,8 @@ from fastchan.kernels.simd.loops import keep_rolled
 from fastchan.kernels.sinusoids import MAX_LANES, check_sinusoids, expand, phasor, skip_gains, work_size
 
 MIN_FFT = MAX_LANES**2
+#: Paths are laid so many ranks apart: a load that overlaps part of a recent store must wait for it.
+_APART = 32
 
 
 @kernel(inner=True)
@@ -94,20 +99,25 @@ def _make_tables(n_fft: int, scratch: Pointer) -> Any:
 
 
 @kernel(inner=True)
-def _lay_filters(paths: Any, scales: Pointer, stride: int, row: Pointer, n_vectors: int) -> None:
+def _lay_filters(paths: Any, scales: Pointer, stride: int, tables: Any, row: Pointer) -> None:
     """Fill `row` with the sum of the paths' filters, each times scales[its rank * stride]."""
     order, count, lags, filters, length = paths
-    floats, lanes, newest = as_floats(row), width(row), lags[order[0]]
+    n_vectors, spare, lanes, newest = tables[0], tables[4], width(row), lags[order[0]]
+    # In two planes, a filter is a run of floats wherever it starts.
+    reals, imaginaries = as_floats(spare), as_floats(spare) + n_vectors * lanes
     for i in range(n_vectors):
-        row[i] = splat(row, 0j)
-    for rank in range(count):
-        path, scale = order[rank], scales[rank * stride]
-        taps, first = filters + path * length, lags[path] - newest
-        for i in range(length):
-            keep_rolled()
-            place = floats + (first + i + (first + i & -lanes))
-            place[0] += taps[i] * scale.real
-            place[lanes] += taps[i] * scale.imag
+        spare[i] = splat(row, 0j)
+    for phase in range(min(count, _APART)):
+        for rank in range(phase, count, _APART):
+            path, scale = order[rank], scales[rank * stride]
+            for i in range(0, length, lanes):
+                keep_rolled()
+                taps, place = load_part(filters, path * length + i, length - i), lags[path] - newest + i
+                store(reals, place, mul_add(taps, scale.real, load(reals, place)))
+                store(imaginaries, place, mul_add(taps, scale.imag, load(imaginaries, place)))
+    for i in range(n_vectors):
+        keep_rolled()
+        row[i] = make_complex(load(reals, i * lanes), load(imaginaries, i * lanes))
 
 
 @kernel(inner=True, inline=True)
@@ -198,7 +208,7 @@ def fade_by_fft(
                             expand(sinusoids, start + begin + radius, radius, n_terms, slot, work)
                         paths = (pointer(order) + first, last - first, pointer(lags), link_filters, length)
                         for d in range(n_terms):
-                            _lay_filters(paths, coefficients + d, n_terms, response, n_vectors)
+                            _lay_filters(paths, coefficients + d, n_terms, tables, response)
                             done = _transform(response, tables, True)
                             sums = all_sums + (rx * n_terms + d) * stride
                             for i in range(n_vectors):  # conjugated, so that a forward DFT inverts it

@@ -23,6 +23,7 @@ from fastchan.kernels.simd import (
     total,
     width,
 )
+from fastchan.kernels.simd.loops import keep_rolled
 
 
 @kernel(inner=True)
@@ -106,26 +107,26 @@ def filter_by_mode(
     """
     _check(sources, centre, step, offsets, out)
     (_, n_streams, n_in, n_modes), n_out, lanes = sources.shape, out.shape[2], width(sources)
-    size = 2 * n_modes
+    size, stride, floats = 2 * n_modes, 2 * n_modes * n_in * len(offsets), as_floats(pointer(sources))
     if weights.shape != (n_out, len(offsets), n_in, size) or out.shape[3] != n_modes:
         raise ValueError("offsets, weights, sources and out disagree")
     for i in range(0, len(out), step):
         for s in range(n_streams):
             for j in range(0, size, lanes):
-                for o in range(n_out):
-                    value, weight = splat(weights, 0), pointer(weights) + o * len(offsets) * n_in * size
+                for o0 in range(0, n_out, 3):  # a last, short tile repeats its last output
+                    o1, o2 = min(o0 + 1, n_out - 1), min(o0 + 2, n_out - 1)
+                    weight, count = pointer(weights) + j, size - j
+                    s0 = s1 = s2 = splat(weights, 0)
                     for offset in offsets:
-                        source = (
-                            as_floats(pointer(sources))
-                            + ((centre + i + offset) * n_streams + s) * n_in * size
-                        )
-                        part = splat(weights, 0)  # short sums, so that they overlap
+                        source = floats + (((centre + i + offset) * n_streams + s) * n_in * size + j)
                         for _ in range(n_in):
-                            part = mul_add(
-                                load_part(weight, j, size - j), load_part(source, j, size - j), part
-                            )
+                            keep_rolled()
+                            value = load_part(source, 0, count)
+                            s0 = mul_add(load_part(weight, o0 * stride, count), value, s0)
+                            s1 = mul_add(load_part(weight, o1 * stride, count), value, s1)
+                            s2 = mul_add(load_part(weight, o2 * stride, count), value, s2)
                             weight, source = weight + size, source + size
-                        value += part
-                    store_part(
-                        as_floats(pointer(out)), ((i * n_streams + s) * n_out + o) * size + j, value, size - j
-                    )
+                    target = as_floats(pointer(out)) + ((i * n_streams + s) * n_out * size + j)
+                    store_part(target, o0 * size, s0, count)
+                    store_part(target, o1 * size, s1, count)
+                    store_part(target, o2 * size, s2, count)
