@@ -1,6 +1,7 @@
 """What all commands share."""
 
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -30,7 +31,11 @@ def test_version(capsys):
 
 
 @POSIX
-def test_termination_leaves_no_file(tmp_path):
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP"])
+def test_termination_leaves_no_file(tmp_path, name):
+    number = getattr(signal, name)
+    if signal.getsignal(number) == signal.SIG_IGN:
+        pytest.skip(f"{name} is ignored here, and so by children")
     with subprocess.Popen([*FADE, tmp_path / "out.cf32"], stdin=subprocess.PIPE) as process:
         process.stdin.write(bytes(8000))  # the first bytes tell the format
         process.stdin.flush()
@@ -38,8 +43,8 @@ def test_termination_leaves_no_file(tmp_path):
         while not any(tmp_path.iterdir()) and process.poll() is None:
             assert time.monotonic() < deadline, "no draft of the output appeared"
             time.sleep(0.05)
-        process.terminate()
-        assert process.wait() == 143
+        process.send_signal(number)
+        assert process.wait() == 128 + number
     assert not any(tmp_path.iterdir())
 
 
