@@ -40,6 +40,7 @@ from fastchan.kernels.target import VECTOR_BYTES
 PAGE = Path(__file__).parent.parent / "docs" / "tuning.md"
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""}
 _N_ROUNDS, _SECONDS_A_ROUND = 8, 0.025
+_START, _END = "<!-- written by benchmarks/run limits --write -->", "<!-- end -->"
 _PEAK_TURNS = 20_000
 
 
@@ -260,8 +261,8 @@ def main() -> None:
     text = "\n".join(tables(runs))
     print(json.dumps(runs[0]) if args.json else text)
     if args.write:
-        before, _, after = re.split(r"(?<=<!-- limits -->\n)|(?=<!-- end -->)", PAGE.read_text())
-        PAGE.write_text(f"{before}\n{text}\n\n{after}")
+        page = PAGE.read_text()
+        PAGE.write_text(f"{page[: page.index(_START)]}{_START}\n\n{text}\n\n{page[page.index(_END) :]}")
 
 
 if __name__ == "__main__":
