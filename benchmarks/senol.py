@@ -9,12 +9,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.fft
 
-import fastchan as fc
 from benchmarks.targets import Scorecard, best_cpu_times
 from fastchan.equalize import IciFreeEqualizer
 from fastchan.estimate import IciFreeEstimator, LegendreSize, legendre_count
+from fastchan.experiments.bench.workloads import WORKLOADS
 from fastchan.experiments.papers.senol import FRAME, PROFILE, Link, design, simulated_nmse, simulated_sers
 from fastchan.reference.ici_free import detect, mapping
 from fastchan.theory import bem_error
@@ -105,19 +104,9 @@ def speed(card: Scorecard) -> None:
             card.speed(f"{snr} dB, {n} in a call", times[n] / n, times["dense"], 1000)
     print("\nThe whole receiver at 20 dB")
     for dtype in (np.complex128, np.complex64):
-        samples = link.samples(20).astype(dtype).ravel()
-        receiver = fc.IciFreeReceiver(FRAME, PROFILE, dtype=dtype, **design(0.08, "II", 20))
-        bodies = samples.reshape(96, -1)[:, 4:].copy()
-        calls = {
-            "all": partial(receiver, samples),
-            "one": partial(receiver, samples[: 6 * 1028]),
-            "fft": partial(scipy.fft.fft, bodies),
-        }
-        times = best_cpu_times(calls)
-        print(
-            f"{np.dtype(dtype)}: {times['all'] / 96e-6:.1f} us a symbol, "
-            f"or {times['all'] / times['fft']:.1f} FFTs; a group alone takes {times['one'] * 1e6:.0f} us"
-        )
+        job = WORKLOADS["receivers:ici-free"].job(dtype)
+        seconds = best_cpu_times({"one": partial(job.receiver, job.samples[: 6 * 1028])})["one"]
+        print(f"{np.dtype(dtype)}: {seconds / 6e-6:.0f} us a symbol, for a group alone")
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ antennas beyond band speed`. The expected figures come from a separate NumPy imp
 
 import sys
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ import fastchan as fc
 from benchmarks.targets import Scorecard
 from benchmarks.timing import best_times
 from fastchan.estimate import DelaySubspace, DelayTracker
-from fastchan.experiments.papers.common import Array, gaussian
+from fastchan.experiments.bench.workloads import select
+from fastchan.experiments.papers.common import Array
 from fastchan.experiments.papers.simeone import LATE, PAPER, PILOTS, Trials, band_nmse, smoothed, step_gains
 from fastchan.theory import subspace_bound_db
 
@@ -162,48 +164,13 @@ def band(card: Scorecard) -> None:
             card.near(name, measured, figures[first : first + 3], 1.0, ".1f")
 
 
-def numpy_past(vectors: Array, rank: int, forgetting: float) -> Array:
-    """Projection approximation (Yang, 1995). It neither keeps its basis orthonormal nor projects on it."""
-    w, p = np.eye(vectors.shape[1], rank, dtype=vectors.dtype), np.eye(rank, dtype=vectors.dtype)
-    for x in vectors:
-        y = x @ w.conj()
-        h = p @ y
-        g = h / (forgetting + np.vdot(y, h).real)
-        p -= g[:, None] * h.conj()
-        p /= forgetting
-        w += (x - w @ y)[:, None] * g.conj()
-    return w
-
-
 def speed(card: Scorecard) -> None:
-    rng = np.random.default_rng(0)
-    print("\nRank 8, nanoseconds a vector:     in a long call, one a call, NumPy PAST, ratio")
-    for dtype, n, target in [
-        ("complex64", 64, 25),
-        ("complex64", 256, 12),
-        ("complex128", 64, 0),
-        ("complex128", 256, 0),
-    ]:
-        span = gaussian(rng, (8, n), dtype)
-        x = gaussian(rng, (1000, 8), dtype) @ span + 0.3 * gaussian(rng, (1000, n), dtype)
-        tracker = fc.SubspaceTracker(n, 8, 0.99, dtype=dtype)
-        tracker(x)
-        for basis in (tracker.basis, np.linalg.qr(numpy_past(x[:200], 8, 0.99)).Q):
-            assert np.linalg.norm(span @ basis.conj()) > 0.98 * np.linalg.norm(span)
-        calls = {
-            "all": partial(tracker, x),
-            "one": partial(tracker, x[:1]),
-            "peer": partial(numpy_past, x[:100], 8, 0.99),
-        }
-        times = best_times(calls, 3)
-        ours, theirs = times["all"] / 1000, times["peer"] / 100
-        is_missed = theirs / ours < target
-        note = f" (target {target}x){'!' * is_missed}" if target else ""
-        card.n_figures, card.n_misses = card.n_figures + (target > 0), card.n_misses + is_missed
-        print(
-            f"{f'SubspaceTracker, {n}, {dtype}':34}{ours * 1e9:14.0f}{times['one'] * 1e9:12.0f}"
-            f"{theirs * 1e9:12.0f}{theirs / ours:6.1f}x{note}"
-        )
+    print("\nNanoseconds a vector:             in a long call, one a call")
+    for dtype, workload in product(("complex64", "complex128"), select(["subspace"])):
+        job = workload.job(dtype)
+        job.call()
+        seconds = best_times({"one": partial(job.tracker, job.x[:1])}, 1)["one"]
+        print(f"{f'SubspaceTracker, {job.x.shape[1]}, {dtype}':48}{seconds * 1e9:12.0f}")
     for dtype in ("complex64", "complex128"):
         gains, delay_tracker = Trials(1, 200, 10, 1000).gains[0].astype(dtype), DelayTracker(15, dtype=dtype)
         times = best_times(
