@@ -83,15 +83,19 @@ class Basis:
         self.functions = product(self.mixture.T, lines, lines.dtype)
         self.conjugates = self.functions.conj()
 
-    def everywhere(self, dtype: DTypeLike, shares: Array | float = 1.0) -> Array:
+    def everywhere(self, dtype: DTypeLike, shares: Array | float = 1.0, terms: Array | None = None) -> Array:
         """(n_functions, n_cells). Only `shares` of each line's power reaches the cells between the pilots.
 
-        Far from the pilots, only the strongest line goes on turning.
+        Far from the pilots, only the strongest line goes on turning. Given `terms`, the result is
+        terms @ functions, which is quicker to make than the functions are.
         """
         axis, rates = self.axis, self.spectrum.rates
         beyond = np.exp(2j * np.pi * rates[self.spectrum.powers.argmax()] * (axis.cells - axis.held_cells))
         lines = phasors(rates, axis.held_cells, np.promote_types(dtype, self.functions.dtype))
-        functions = product(self.mixture.T * shares, lines, dtype)
+        mixture, own = self.mixture.T * shares, self.functions
+        if terms is not None:
+            mixture, own = product(terms, mixture, dtype), product(terms, own, dtype)
+        functions = product(mixture, lines, dtype)
         functions *= beyond.astype(dtype)
-        functions[:, axis.lines] = self.functions
+        functions[:, axis.lines] = own
         return functions

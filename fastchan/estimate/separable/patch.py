@@ -261,7 +261,7 @@ def fit_patch(pilots: Pilots, out: Array, training: Training | None = None) -> F
 
     time, frequency = solution.time, solution.frequency
     power, shares = patch.energy / patch.pilot_energy, predictable_shares(time)
-    half = product(solution.coefficients * power**0.5, frequency.everywhere(out.dtype), out.dtype)
+    half = frequency.everywhere(out.dtype, terms=solution.coefficients * power**0.5)
     functions = time.everywhere(out.dtype, shares).T
     if out.flags.c_contiguous:
         product(functions, half, out.dtype, out)

@@ -44,13 +44,14 @@ class Bins:
         # Inner products depend only on the difference of two bins, split here into coarse and fine.
         coarse = phasors(np.arange(0, n_bins, 16) / n_bins, axis.positions) * axis.weights
         lags = product(coarse, phasors(axis.positions, np.arange(16) / n_bins)).ravel()[:n_bins]
-        both_signs = np.concatenate([lags[:0:-1].conj(), lags])
-        self._gram = np.lib.stride_tricks.sliding_window_view(both_signs, n_bins)[::-1]
+        self._lags = np.concatenate([lags[:0:-1].conj(), lags])
+        self._gram = np.lib.stride_tricks.sliding_window_view(self._lags, n_bins)[::-1]
 
     def basis(self, powers: Array, floor: float, is_rough: bool) -> Basis:
         """With `is_rough`, its functions are in single precision."""
         active = np.flatnonzero(powers)
-        spectrum, gram = Spectrum(self.rates[active], powers[active]), self._gram[active[:, None], active]
+        spectrum = Spectrum(self.rates[active], powers[active])
+        gram = self._lags.take(active + (len(powers) - 1 - active[:, None]))
         return Basis(self.axis, spectrum, floor, gram, np.complex64 if is_rough else np.complex128)
 
     def improve(
