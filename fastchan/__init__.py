@@ -5,7 +5,7 @@ from fastchan._warmup import warmup
 from fastchan.channel import ClusterChannel, FadingChannel, Profile, add_noise, max_doppler
 from fastchan.equalize.mmse import MmseEqualizer
 from fastchan.equalize.result import EqualizerResult
-from fastchan.estimate.bem import BemEstimator, BemFit
+from fastchan.estimate.bem.estimator import BemEstimator, BemFit
 from fastchan.estimate.grid import GridFit, estimate_grid
 from fastchan.estimate.live.estimator import GridEstimator
 from fastchan.estimate.live.result import GridEstimate

@@ -1,7 +1,7 @@
 """Channel estimators, one method a file or folder.
 
 From OFDM samples:
-    bem, with prior, lmmse, scattered, sliding: `BemEstimator`, its model and its filters.
+    bem/: `BemEstimator`, its model and its filters.
     conditions, opening, sync/: What a receiver must find first: Doppler, noise, timing and carrier.
     clusters/, ici_free/, with whole_taps: The papers' own estimators.
 From a demodulated grid:

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastchan.channel.profile import Profile
+from fastchan.estimate.bem.prior import MAX_SIZE, MAX_TAPS, check_setup
 from fastchan.estimate.conditions import Conditions, estimate_conditions
 from fastchan.estimate.grid import GridFit, estimate_grid
 from fastchan.estimate.live.statistics import Statistics
-from fastchan.estimate.prior import MAX_SIZE, MAX_TAPS, check_setup
 from fastchan.modem.ofdm import OfdmFrame
 
 #: The share of the power that is spread over most of the prefix, for paths that appear later on.

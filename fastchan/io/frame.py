@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastchan import _checks
-from fastchan.estimate.prior import MAX_FFT, MAX_SIZE
+from fastchan.estimate.bem.prior import MAX_FFT, MAX_SIZE
 from fastchan.io._reading import read_text
 from fastchan.io.arrays import read_arrays
 from fastchan.modem.constellation import Constellation

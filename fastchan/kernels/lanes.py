@@ -28,9 +28,14 @@ from fastchan.kernels.target import VECTOR_BYTES
 SLACK = 8
 
 
+def lane_count(dtype: np.dtype[Any]) -> int:
+    """For a complex `dtype`, on this CPU."""
+    return 2 * VECTOR_BYTES // dtype.itemsize
+
+
 def new_scratch(n_vectors: int, dtype: np.dtype[Any]) -> NDArray[Any]:
     """Room for n_vectors complex vectors, as an array of the complex `dtype`."""
-    return np.empty(n_vectors * 2 * VECTOR_BYTES // dtype.itemsize, dtype)
+    return np.empty(n_vectors * lane_count(dtype), dtype)
 
 
 @kernel(inner=True)

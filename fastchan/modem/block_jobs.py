@@ -1,6 +1,5 @@
 """Turning a run of padded blocks into jobs for the lane kernels, in a call's `Buffers`. Internal."""
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -9,18 +8,12 @@ from numpy.typing import NDArray
 from fastchan._buffers import Buffers
 from fastchan._reusable import counted
 from fastchan.kernels.blocks import Blocks
-from fastchan.kernels.lanes import new_scratch
-
-
-@functools.cache
-def n_lanes(dtype: np.dtype[Any]) -> int:
-    """Of this CPU. No object stores it, since a pickle may move to another."""
-    return len(new_scratch(1, dtype))
+from fastchan.kernels.lanes import lane_count
 
 
 def scratch_in(buffers: Buffers, n_vectors: int, dtype: np.dtype[Any]) -> NDArray[Any]:
     """Room for so many complex vectors, for one kernel call."""
-    return buffers.take("scratch", (n_vectors * n_lanes(dtype),), dtype)
+    return buffers.take("scratch", (n_vectors * lane_count(dtype),), dtype)
 
 
 def pad_rows(buffers: Buffers, name: str, first: int, n_blocks: int, period: int) -> NDArray[np.int64]:

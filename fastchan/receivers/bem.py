@@ -12,10 +12,10 @@ from fastchan import _checks, _workers
 from fastchan._buffers import Buffers
 from fastchan._reusable import FRESH, Stream, largest_shape
 from fastchan.channel.profile import Profile, resolve_doppler
-from fastchan.estimate.bem import BemFit, PilotStage, checked_options
+from fastchan.estimate.bem.estimator import BemFit, PilotStage, checked_options
+from fastchan.estimate.bem.prior import check_setup
 from fastchan.estimate.conditions import Conditions, estimate_conditions, symbols_needed
-from fastchan.estimate.prior import check_setup
-from fastchan.modem.constellation import Constellation
+from fastchan.modem.constellation import Constellation, as_constellation
 from fastchan.modem.ofdm import OfdmFrame
 from fastchan.modem.schedule import Tally
 from fastchan.receivers.aligner import MARGIN, Aligner
@@ -136,8 +136,7 @@ class BemReceiver(Stream):
         _checks.instance("profile", profile, Profile)
         check_setup(frame, profile)
         self._frame, self._profile, self._dtype = frame, profile, _checks.precision(dtype)
-        if constellation is not None and not isinstance(constellation, Constellation):
-            constellation = Constellation(constellation)
+        constellation = None if constellation is None else as_constellation(constellation)
         self._constellation, self._n_passes = constellation, _checked_passes(n_passes, constellation)
         self._antenna_axis = (
             () if n_rx is None else (_checks.integer("n_rx", n_rx, at_least=1, at_most=MAX_ANTENNAS),)
@@ -300,7 +299,7 @@ class BemReceiver(Stream):
         passes, first_out = design.passes, first if flight is None else flight.done[-1]
         if not energy(values, passes.scale) < _MAX_ENERGY[self._dtype.char]:
             _checks.complex_array("samples", chunk)
-            raise ValueError(f"samples are too large for {self._dtype}; set signal_power to their scale")
+            raise _checks.too_large("samples", self._dtype)
         flight, out = passes(flight, streams, first, ends, n_threads, memory)
         if design.is_guess and out.energy:
             design = design._replace(is_guess=False)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastchan import _checks
-from fastchan.estimate.bem import PilotStage
+from fastchan.estimate.bem.estimator import PilotStage
 from fastchan.kernels.detect import DetectTables, PassOptions, detect_ofdm, detect_scratch, mode_table
 from fastchan.kernels.ici import ici_tables
 from fastchan.modem.constellation import Constellation

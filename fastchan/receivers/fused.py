@@ -1,15 +1,17 @@
 """The first pass for a short channel that each symbol's pilots determine: one kernel, and an exact solve."""
 
+from __future__ import annotations  # or those of nested functions would be evaluated at every call
+
 import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fastchan.estimate.bem import BemFit, PilotStage
-from fastchan.estimate.lmmse import SymbolFilter
+from fastchan.estimate.bem.estimator import BemFit, PilotStage
+from fastchan.estimate.bem.lmmse import SymbolFilter
 from fastchan.kernels.bem import bem_scratch, receive_bem
-from fastchan.kernels.lanes import new_scratch
+from fastchan.kernels.lanes import lane_count
 from fastchan.kernels.mmse import mmse_scratch, mmse_tables
 from fastchan.kernels.one_symbol import receive_singly, symbol_scratch
 from fastchan.modem.schedule import Jobs, Runner
@@ -54,7 +56,7 @@ class FusedPass:
             (weights, columns, t.pilots, t.bins, t.roots, t.probes, t.noise_var, t.round_off)
             for weights, t in zip(self.weights, self.tables, strict=True)
         ]
-        lanes = len(new_scratch(1, dtype))
+        lanes = lane_count(dtype)
         # A group costs the same however few of its lanes are filled: as much as about four single symbols.
         self._most_singly = min(lanes // 2, 4 if lanes > 8 else 3)
         for_groups = bem_scratch(self.weights[0]) + mmse_scratch(self.tables[0])
@@ -76,7 +78,7 @@ class FusedPass:
         # Chosen before the threads share the jobs, since the two kernels round differently.
         few = [jobs.kind for jobs in all_jobs if len(jobs.starts) <= self._most_singly]
 
-        def work(jobs: Jobs, scratch: "NDArray[Any]") -> float:  # unquoted, it is evaluated at every call
+        def work(jobs: Jobs, scratch: NDArray[Any]) -> float:
             kind, starts, numbers, places = jobs
             if kind in few:
                 tables = self._single_tables[kind]

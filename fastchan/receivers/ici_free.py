@@ -14,7 +14,7 @@ from fastchan._buffers import Buffers
 from fastchan._reusable import FRESH, Stream, contiguous, counted, largest_shape
 from fastchan.channel.profile import Profile
 from fastchan.equalize.ici_free import TOLERANCE, check_size, frame_tables
-from fastchan.estimate.bem import BemFit
+from fastchan.estimate.bem.estimator import BemFit
 from fastchan.estimate.ici_free.estimator import Design, IciFreeEstimator, checked_powers
 from fastchan.estimate.whole_taps import overhang
 from fastchan.kernels.ici_free import DetectorTables, detect_ici_free, detector_scratch

@@ -5,6 +5,8 @@ neighbouring symbols. So each pass runs a fixed number of symbols behind the one
 result depends only on its place in the stream, not on how the stream was cut into calls.
 """
 
+from __future__ import annotations  # or those of nested functions would be evaluated at every call
+
 import itertools
 import math
 from collections.abc import Callable
@@ -16,8 +18,8 @@ from numpy.typing import NDArray
 
 from fastchan import _checks
 from fastchan._buffers import Buffers
-from fastchan.estimate.bem import BemFit, PilotStage
-from fastchan.estimate.sliding import RefitSmoother, Tape
+from fastchan.estimate.bem.estimator import BemFit, PilotStage
+from fastchan.estimate.bem.sliding import RefitSmoother, Tape
 from fastchan.kernels.bookkeeping import keep_slots, pick_cells
 from fastchan.modem.constellation import Constellation
 from fastchan.modem.schedule import Jobs, sorted_slots

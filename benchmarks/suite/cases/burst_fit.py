@@ -3,7 +3,7 @@ from typing import Any
 import numpy as np
 
 from fastchan.kernels.burst_fit import correlate_pads, exact_scratch, held_scratch, solve_exact, solve_held
-from fastchan.kernels.lanes import new_scratch
+from fastchan.kernels.lanes import lane_count
 
 from ._blocks import make_layout, make_noise, zero_scratch
 from ._case import Case, frozen, gaussian
@@ -39,7 +39,7 @@ def _held(
         "products": np.vstack([b[first] * b[second], b]).astype(dtype.char.lower()),
         "ridges": rng.random((n_bursts, n_basis)).astype(dtype.char.lower()),
         "round_off": 1e-6,
-        "scratch": zero_scratch(held_scratch(n_blocks, n_basis, n_taps, len(new_scratch(1, dtype))), dtype),
+        "scratch": zero_scratch(held_scratch(n_blocks, n_basis, n_taps, lane_count(dtype)), dtype),
         "coefficients": gaussian(rng, (n_bursts, n_basis, n_taps), dtype) / 30,
     }
 
@@ -61,7 +61,7 @@ def _bursts(
 
 
 def _exact(rng: np.random.Generator, dtype: np.dtype, **size: int) -> dict[str, Any]:
-    arguments, lanes = _bursts(rng, dtype, **size), len(new_scratch(1, dtype))
+    arguments, lanes = _bursts(rng, dtype, **size), lane_count(dtype)
     return arguments | {
         "n_last": size["n_pad"],
         "noise": make_noise(rng, dtype, size["n_bursts"]),

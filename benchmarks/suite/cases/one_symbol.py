@@ -3,7 +3,7 @@ from typing import Any
 
 import numpy as np
 
-from fastchan.kernels.lanes import new_scratch
+from fastchan.kernels.lanes import lane_count
 from fastchan.kernels.one_symbol import receive_singly, symbol_scratch
 
 from . import bem, mmse
@@ -12,7 +12,7 @@ from ._case import Case
 
 def make(rng: np.random.Generator, dtype: np.dtype, **size: int) -> dict[str, Any]:
     arguments = bem.CASES[1].make(rng, dtype, **size)
-    n_scalars = symbol_scratch(size["n_fft"], size["n_taps"], len(new_scratch(1, dtype)))
+    n_scalars = symbol_scratch(size["n_fft"], size["n_taps"], lane_count(dtype))
     arguments |= arguments["tables"]._asdict()
     arguments |= {"basis": arguments["basis"].T.copy(), "scratch": np.full(n_scalars, np.nan * 1j, dtype)}
     return {name: arguments[name] for name in inspect.signature(receive_singly.py_func).parameters}

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from fastchan import _checks, _workers
 from fastchan.basis import bem_basis, checked_window, fading_modes, tap_basis
 from fastchan.channel.profile import Profile, resolve_doppler
-from fastchan.estimate.bem import BemFit
+from fastchan.estimate.bem.estimator import BemFit
 from fastchan.estimate.clusters.model import ClusterModel, cluster_depths
 from fastchan.estimate.whole_taps import overhang, tap_powers, warn_if_poor
 from fastchan.kernels.bem import bem_scratch, estimate_bem

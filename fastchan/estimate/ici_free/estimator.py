@@ -13,7 +13,7 @@ from fastchan._buffers import Buffers
 from fastchan._reusable import FRESH, contiguous, counted, is_finite
 from fastchan.basis import MAX_BASIS, MAX_CYCLES, MAX_SAMPLES, bem_basis, fading_modes, n_needed
 from fastchan.channel.profile import Profile, resolve_doppler
-from fastchan.estimate.bem import BemFit
+from fastchan.estimate.bem.estimator import BemFit
 from fastchan.estimate.ici_free.legendre_size import MODEL_ERROR, LegendreSize
 from fastchan.estimate.whole_taps import tap_powers, warn_if_poor
 from fastchan.kernels.bem import bem_scratch, estimate_bem

@@ -14,8 +14,9 @@ from fastchan.estimate.padded.setup import NOMINAL_NOISE, Setup, checked_energy,
 from fastchan.estimate.padded.tracker import PadTracker
 from fastchan.kernels.blocks import Blocks
 from fastchan.kernels.burst_fit import correlate_pads, exact_scratch, held_scratch, solve_exact, solve_held
+from fastchan.kernels.lanes import lane_count
 from fastchan.kernels.pad_sums import FIRST_NOISE, n_sums, pad_scratch, weigh_pads
-from fastchan.modem.block_jobs import blocks_in, n_lanes, pad_rows, scratch_in
+from fastchan.modem.block_jobs import blocks_in, pad_rows, scratch_in
 
 #: Bursts are worked on in groups of about this many samples, which bounds memory and stays in the cache.
 _GROUP_SAMPLES = 2**17
@@ -190,7 +191,7 @@ class BurstEstimator:
             coefficients.fill(0)
             for _ in range(self._n_iterations + 1):  # with no channel yet, the first is plain least squares
                 if setup.exact:
-                    n_vectors = exact_scratch(layout, self.n_basis, n_lanes(setup.dtype))
+                    n_vectors = exact_scratch(layout, self.n_basis, lane_count(setup.dtype))
                     scratch = scratch_in(buffers, n_vectors, setup.dtype)
                     solve_exact(bursts, layout, self._during, n_last, noise, scratch, coefficients)
                 else:
@@ -246,7 +247,7 @@ class BurstEstimator:
     ) -> None:
         """Step `coefficients`, in place, to the solution for these sums of each block."""
         setup = self.setup
-        n_vectors = held_scratch(setup.n_blocks, self.n_basis, setup.n_taps, n_lanes(setup.dtype))
+        n_vectors = held_scratch(setup.n_blocks, self.n_basis, setup.n_taps, lane_count(setup.dtype))
         priors = buffers.take("priors", (len(noise), self.n_basis), self._real)
         priors[...] = noise[:, None]
         priors *= spread(buffers, "precisions", self._precisions, priors.shape)

@@ -22,7 +22,7 @@ from fastchan.experiments.sweeps.progress import ProgressLine
 from fastchan.experiments.sweeps.result import SweepResult, checked_confidence
 from fastchan.experiments.sweeps.tally import Limits, Tally
 from fastchan.io.output import check_output
-from fastchan.modem.constellation import Constellation
+from fastchan.modem.constellation import Constellation, as_constellation
 
 MAX_POINTS = 10_000
 _SAVE_SECONDS = 1.0
@@ -131,8 +131,7 @@ def _setup(
     if receiver is None:
         receiver = default_receiver(frame)
     _check_maker("receiver", receiver, "", "partial(fc.BemReceiver, n_passes=1)")
-    if not isinstance(constellation, Constellation):
-        constellation = Constellation(constellation)
+    constellation = as_constellation(constellation)
     if n_symbols is not None:
         n_symbols = _checks.integer("n_symbols", n_symbols, at_least=1)
     seed = int(rng) if isinstance(rng, int | np.integer) else int(_checks.generator(rng).integers(2**63))

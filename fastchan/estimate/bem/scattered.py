@@ -20,8 +20,8 @@ from numpy.typing import NDArray
 
 from fastchan._buffers import Buffers
 from fastchan._types import Floats, Integers
-from fastchan.estimate.prior import Prior
-from fastchan.estimate.sliding import Design, SlidingFilter, Tape, flat_terms, paired, wiener_by_mode
+from fastchan.estimate.bem.prior import Prior
+from fastchan.estimate.bem.sliding import Design, SlidingFilter, Tape, flat_terms, paired, wiener_by_mode
 from fastchan.kernels.windows import filter_jointly, joint_scratch
 from fastchan.modem.schedule import sorted_slots
 

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from fastchan import _checks
 from fastchan._buffers import Buffers
 from fastchan.channel.profile import Profile, delays_in_samples, resolve_doppler
-from fastchan.estimate import lmmse
-from fastchan.estimate.prior import MAX_BASIS, Prior
-from fastchan.estimate.scattered import MAX_FUTURE, WindowFilter
-from fastchan.estimate.sliding import Tape
+from fastchan.estimate.bem import lmmse
+from fastchan.estimate.bem.prior import MAX_BASIS, Prior
+from fastchan.estimate.bem.scattered import MAX_FUTURE, WindowFilter
+from fastchan.estimate.bem.sliding import Tape
 from fastchan.kernels.bookkeeping import cut_symbols
 from fastchan.modem.ofdm import OfdmFrame
 from fastchan.modem.schedule import Schedule

@@ -19,8 +19,8 @@ from numpy.typing import NDArray
 
 from fastchan._buffers import Buffers
 from fastchan._types import Floats, Integers
-from fastchan.estimate.prior import Prior
-from fastchan.estimate.sliding import Design, SlidingFilter, Tape, flat_terms
+from fastchan.estimate.bem.prior import Prior
+from fastchan.estimate.bem.sliding import Design, SlidingFilter, Tape, flat_terms
 from fastchan.modem.schedule import Schedule
 
 #: Of n_fft^3, and of the weights, each summed over the pattern's different symbols.

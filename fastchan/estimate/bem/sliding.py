@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from fastchan import _checks
 from fastchan._buffers import Buffers
 from fastchan._types import Floats, Integers
-from fastchan.estimate.prior import Prior
+from fastchan.estimate.bem.prior import Prior
 from fastchan.kernels.windows import filter_by_mode, filter_jointly, joint_scratch
 
 #: Designs for the ends of a stream are made when first needed. They are dropped when they outgrow this.
