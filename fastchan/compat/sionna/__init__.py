@@ -5,7 +5,7 @@ try:
     import torch  # noqa: F401
 except ImportError as error:
     raise ImportError(
-        f"fastchan.compat.sionna needs Sionna 2 and PyTorch ({error}); pip install 'fastchan[sionna]'"
+        f"fastchan.compat.sionna needs Sionna 2 and PyTorch ({error}); pip install sionna-no-rt"
     ) from error
 
 if int(sionna.__version__.partition(".")[0]) < 2:
