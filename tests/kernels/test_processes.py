@@ -102,18 +102,21 @@ print(len(recorder.buffer), *heavy.intersection(sys.modules))
 
 @pytest.mark.skipif(platform.machine().lower() not in ("x86_64", "amd64"), reason="names x86 CPUs")
 @pytest.mark.parametrize(
-    ("cpu", "vector_bytes", "bounds_check", "dtype"),
-    [("haswell", 32, "0", "complex64"), ("generic", 16, "1", "complex128")],
+    ("cpu", "vector_bytes", "bounds_check", "chosen"),
+    [
+        ("haswell", 32, "0", "complex64 and (simd or detect_ofdm)"),
+        ("generic", 16, "1", "complex128 and (simd or qam_llrs or equalize_mmse)"),
+    ],
 )
-def test_kernels_at_other_vector_widths(cpu, vector_bytes, bounds_check, dtype):
-    """Eight lanes and two, one of them with every access checked."""
+def test_kernels_at_other_vector_widths(cpu, vector_bytes, bounds_check, chosen):
+    """Eight lanes and two, one of them with every access checked. `.ci/interop widths` has all kernels."""
     if vector_bytes > VECTOR_BYTES:
         pytest.skip(f"this CPU cannot run code for {cpu}")
     target = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": "", "NUMBA_BOUNDSCHECK": bounds_check}
     probe = "from fastchan.kernels.target import VECTOR_BYTES; print(VECTOR_BYTES)"
     assert python("-c", probe, **target) == [str(vector_bytes)]
     files = ["tests/kernels/test_equivalence.py", "tests/kernels/test_simd.py"]
-    python("-m", "pytest", "-q", "-x", "-p", "no:cacheprovider", "-k", dtype, *files, cwd=CHECKOUT, **target)
+    python("-m", "pytest", "-q", "-x", "-p", "no:cacheprovider", "-k", chosen, *files, cwd=CHECKOUT, **target)
 
 
 @POSIX
@@ -186,4 +189,6 @@ for dtype in ("complex128", "complex64"):
             print(name)
 """
     for_designs = ["data_covariance", "mean_data_covariance"]  # which are always in double precision
-    assert python("-c", script, str(tmp_path), cwd=CHECKOUT) == ["complex128", "complex64", *for_designs]
+    for_surveys = ["transform_lattices"]  # and this in single
+    missing = python("-c", script, str(tmp_path), cwd=CHECKOUT)
+    assert missing == ["complex128", *for_surveys, "complex64", *for_designs]
