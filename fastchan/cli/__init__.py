@@ -4,17 +4,15 @@ import argparse
 import functools
 import io
 import os
-import signal
 import sys
-import threading
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any, NoReturn
 
 from fastchan import __version__
 from fastchan.cli import bench, demo, estimate, fade, receive, reproduce, simulate
+from fastchan.cli._signals import unwinding_on_signals
 from fastchan.kernels.jit import on_compile
 
 _COMMANDS: list[ModuleType] = [bench, demo, estimate, fade, receive, reproduce, simulate]
@@ -48,25 +46,6 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     _say(f"warning: {message}")
 
 
-@contextmanager
-def _unwinding_on_termination() -> Iterator[None]:
-    """Let SIGTERM and SIGHUP unwind the stack, so that no half-written file stays behind."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    previous = {
-        number: signal.signal(number, lambda number, _: sys.exit(128 + number))
-        for number in numbers
-        if signal.getsignal(number) != signal.SIG_IGN  # as under nohup
-    }
-    try:
-        yield
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command. A failure is one line on standard error and a non-zero status."""
     if sys.stderr is None:  # it was closed; print would send its messages to standard output
@@ -74,7 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
     announce_once = functools.cache(lambda: _say("compiling kernels for this CPU; later runs reuse them"))
     try:
-        with warnings.catch_warnings(), on_compile(announce_once), _unwinding_on_termination():
+        with warnings.catch_warnings(), on_compile(announce_once), unwinding_on_signals():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = _show_warning
             args.run(args)

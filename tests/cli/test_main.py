@@ -44,8 +44,38 @@ def test_termination_leaves_no_file(tmp_path, name):
             assert time.monotonic() < deadline, "no draft of the output appeared"
             time.sleep(0.05)
         process.send_signal(number)
-        assert process.wait() == 128 + number
+        assert process.wait(timeout=120) == 128 + number
     assert not any(tmp_path.iterdir())
+
+
+IN_A_FINALIZER = """
+import signal, sys
+from fastchan.cli import demo, main
+
+class Finalized:
+    def __del__(self):
+        signal.raise_signal(signal.{name})
+
+def run(args):
+    Finalized()
+    {then}
+
+signal.signal(signal.{name}, signal.SIG_DFL)
+demo.run = run
+sys.exit(main(["demo"]))
+"""
+
+
+@POSIX
+@pytest.mark.parametrize(
+    ("name", "then"),
+    [("SIGINT", "sys.stdin.read()"), ("SIGTERM", "sys.stdin.read()"), ("SIGINT", "raise RuntimeError")],
+)
+def test_a_signal_inside_a_finalizer_still_ends_the_command_quietly(name, then):
+    command = [sys.executable, "-c", IN_A_FINALIZER.format(name=name, then=then)]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        assert process.wait(timeout=60) == 128 + getattr(signal, name)
+        assert process.stderr.read() == b""
 
 
 @POSIX

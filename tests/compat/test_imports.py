@@ -14,7 +14,7 @@ def test_importing_fastchan_loads_no_peer():
     assert not {"sionna", "torch", "padasip", "gnuradio"} & set(loaded.split())
 
 
-@pytest.mark.parametrize(("peer", "advice"), [("sionna", r"fastchan\[sionna\]"), ("gnuradio", "conda-forge")])
+@pytest.mark.parametrize(("peer", "advice"), [("sionna", "sionna-no-rt"), ("gnuradio", "conda-forge")])
 def test_a_missing_peer_is_named(peer, advice, monkeypatch):
     for name in (peer, f"{peer}.phy"):
         monkeypatch.setitem(sys.modules, name, None)
