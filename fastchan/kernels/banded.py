@@ -2,6 +2,9 @@
 
 A band of n columns and `size` diagonals is stored as LAPACK's lower form is: A[j + d, j] is at
 [j * size + d]. Right-hand sides are stored by rows.
+
+A loop with one or two sums subtracts whole products, so that each turn waits for one addition. `mul_sub`
+takes fewer instructions, but chains two multiply-adds a turn.
 """
 
 from fastchan.kernels.jit import kernel
@@ -32,7 +35,7 @@ def _pivot(column: Pointer, size: int, depth: int, reach: int, least_pivot: Vect
         keep_rolled()
         earlier = column - k * size
         factor = earlier[k] * real(earlier[0])
-        pivot, earlier[k] = real(mul_sub(earlier[k], conj(factor), pivot)), factor
+        pivot, earlier[k] = pivot - real(earlier[k] * conj(factor)), factor
     column[0] = make_complex(1 / maximum(pivot, least_pivot), 0)
     for d in range(1, min(reach, size - 1), 2):
         near, far, oldest = column[d], column[d + 1], size - 1 - d
@@ -42,7 +45,7 @@ def _pivot(column: Pointer, size: int, depth: int, reach: int, least_pivot: Vect
         for k in range(min(depth, oldest - 1), 0, -1):
             keep_rolled()
             entry = column + k * (1 - size)
-            near, far = mul_sub(entry[d], conj(entry[0]), near), mul_sub(entry[d + 1], conj(entry[0]), far)
+            near, far = near - entry[d] * conj(entry[0]), far - entry[d + 1] * conj(entry[0])
         column[min(d + 1, reach - 1)] = far  # where that row lies past the end, `near` replaces it
         column[d] = near
 
@@ -61,7 +64,7 @@ def eliminate(band: Pointer, n: int, size: int, rhs: Pointer, n_rhs: int, least_
             value = rhs[c]
             for k in range(min(size - 1, j), 0, -1):
                 keep_rolled()
-                value = mul_sub(column[k - k * size], rhs[c - k * n_rhs], value)
+                value -= column[k - k * size] * rhs[c - k * n_rhs]
             rhs[c] = value
 
 
@@ -73,7 +76,7 @@ def substitute(band: Pointer, n: int, size: int, x: Pointer) -> None:
         value = x[j] * real(column[0])
         for d in range(min(size, n - j) - 1, 0, -1):  # the newest unknown last
             keep_rolled()
-            value = mul_sub(conj(column[d]), x[j + d], value)
+            value -= conj(column[d]) * x[j + d]
         x[j] = value
 
 
@@ -203,9 +206,9 @@ def solve_cyclic(
         value = row[last]
         for c in range(last):
             keep_rolled()
-            value = mul_sub(row[c], border[c], value)
+            value -= row[c] * border[c]
         value *= real(column[0])
         for d in range(min(size, m - j) - 1, 0, -1):
             keep_rolled()
-            value = mul_sub(conj(column[d]), x[j + d], value)
+            value -= conj(column[d]) * x[j + d]
         x[j] = value

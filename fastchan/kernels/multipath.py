@@ -48,6 +48,7 @@ from fastchan.kernels.sinusoids import (
     tile_span,
     work_size,
 )
+from fastchan.kernels.target import HAS_FEW_REGISTERS
 
 BANK_ROWS = 4
 MAX_BANK_LENGTH = 64
@@ -91,7 +92,7 @@ def read_stream(stream: Any, place: int, spare: Pointer) -> Vector:
 def _filter_bank(bank: Pointer, length: int, count: int, window: Pointer) -> None:
     """Fill rows 1 to 4 from row 0. Each load feeds four sums."""
     lanes = width(window)
-    for index in range(0, count, 2 * lanes):
+    for index in range(0, count, lanes if HAS_FEW_REGISTERS else 2 * lanes):
         a1 = a2 = a3 = a4 = b1 = b2 = b3 = b4 = splat(window, 0j)
         for lag in range(length):
             a, b = _read(window, index - lag), _read(window, index + lanes - lag)
@@ -100,7 +101,8 @@ def _filter_bank(bank: Pointer, length: int, count: int, window: Pointer) -> Non
             b1, b2, b3, b4 = mul_add(b, w1, b1), mul_add(b, w2, b2), mul_add(b, w3, b3), mul_add(b, w4, b4)
         for row, (a, b) in enumerate(((a1, b1), (a2, b2), (a3, b3), (a4, b4))):
             _write(window + (row + 1) * _ROW, index, a)
-            _write(window + (row + 1) * _ROW, index + lanes, b)
+            if not HAS_FEW_REGISTERS:  # otherwise the compiler drops all work on b
+                _write(window + (row + 1) * _ROW, index + lanes, b)
 
 
 @kernel(inner=True)

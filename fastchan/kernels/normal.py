@@ -18,7 +18,7 @@ def normal_equations(taps: Pointer, y: Pointer, n: int, n_taps: int, v: Vector, 
         for k in range(n_taps):
             keep_rolled()
             power += abs2(h[k * step])
-            matched = mul_add(conj(h[k * step]), y[j + k], matched)
+            matched += conj(h[k * step]) * y[j + k]
         column[0], y[j] = make_complex(power, 0), matched
         for d in range(1, n_taps, 2):
             near, far = conj(h[d * step - d]) * h[d * step], splat(h, 0j)

@@ -33,6 +33,7 @@ from fastchan.kernels.simd import (
 )
 from fastchan.kernels.simd.lane import as_scalars
 from fastchan.kernels.simd.loops import keep_rolled
+from fastchan.kernels.target import HAS_FEW_REGISTERS
 
 Array = NDArray[Any]
 Terms = tuple[Vector, Vector, Vector]
@@ -98,6 +99,9 @@ def _split(row: Pointer, index: int, size: int) -> Vector:
 @kernel(inner=True, inline=True)
 def _product_terms(x: Vector, weight: Terms, sums: Terms) -> Terms:
     """Add to the three real sums from which Gauss's rule makes a sum of complex products."""
+    if HAS_FEW_REGISTERS:  # two plain sums: a third would spill, which costs more than a fourth product
+        parts = mul_add(x, make_complex(weight[0], weight[1]), make_complex(sums[0], sums[1]))
+        return real(parts), imag(parts), sums[2]
     re, im = real(x), imag(x)
     return (
         mul_add(re, weight[0], sums[0]),
@@ -108,6 +112,8 @@ def _product_terms(x: Vector, weight: Terms, sums: Terms) -> Terms:
 
 @kernel(inner=True, inline=True)
 def _joined(sums: Terms) -> Vector:
+    if HAS_FEW_REGISTERS:
+        return make_complex(sums[0], sums[1])
     return make_complex(sums[0] - sums[1], sums[2] - sums[0] - sums[1])
 
 

@@ -25,3 +25,5 @@ def _vector_bytes() -> int:
 
 #: The size of one register: 64 with AVX-512, 32 with AVX, 16 with SSE or NEON.
 VECTOR_BYTES = _vector_bytes()
+#: x86 has only 16 vector registers before AVX-512, so a loop with over 12 sums spills them. Others have 32.
+HAS_FEW_REGISTERS = IS_X86 and VECTOR_BYTES < 64

@@ -198,16 +198,55 @@ def _zip(builder: Any, a: Any, b: Any) -> list[Any]:
     return [builder.shuffle_vector(a, b, constant_indices(order[i : i + count])) for i in (0, count)]
 
 
+def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
+    """A square of registers, transposed by rounds of perfect shuffles."""
+    count = len(rows)
+    half = count // 2
+    if VECTOR_BYTES != 32:
+        for _ in range(half.bit_length()):
+            rows = [row for i in range(half) for row in _zip(builder, rows[i], rows[i + half])]
+        return rows
+
+    # AVX has one instruction for a shuffle within each half of a register, or for one of whole halves.
+    def mixed(a: Any, b: Any, lanes: list[int], step: int) -> list[Any]:
+        return [builder.shuffle_vector(a, b, constant_indices(i + skip for i in lanes)) for skip in (0, step)]
+
+    quarter = half // 2
+    within = [start + i // 2 + count * (i % 2) for start in (0, half) for i in range(half)]
+    for _ in range(quarter.bit_length()):
+        pairs = [(rows[top + i], rows[top + i + quarter]) for top in (0, half) for i in range(quarter)]
+        rows = [row for pair in pairs for row in mixed(*pair, within, quarter)]
+    halves = [
+        mixed(rows[i], rows[i + half], [*range(half), *range(count, count + half)], half) for i in range(half)
+    ]
+    return [pair[which] for which in (0, 1) for pair in halves]
+
+
 def _build_store(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     vector = signature.args[2]
     parts = vector.split(builder, args[2])
     parts = _zip(builder, *parts) if vector.is_complex else parts
-    registers = _registers(context, builder, signature.args[0], args, args[3] if args[3:] else None)
-    for part, (address, mask) in zip(parts, registers, strict=True):
-        if mask is None:
-            builder.store(part, address, align=4)
-        else:
-            _masked(builder, "llvm.masked.store", part.type, ir.VoidType(), [part, address, INT32(4), mask])
+
+    def write(count: Any) -> None:
+        registers = _registers(context, builder, signature.args[0], args, count)
+        for part, (address, mask) in zip(parts, registers, strict=True):
+            if mask is None:
+                builder.store(part, address, align=4)
+            else:
+                _masked(
+                    builder, "llvm.masked.store", part.type, ir.VoidType(), [part, address, INT32(4), mask]
+                )
+
+    count = args[3] if args[3:] else None
+    if count is None or VECTOR_BYTES == 64:
+        write(count)
+    else:  # a masked store takes some twenty cycles on AMD's AVX2 cores, and SSE and NEON have none
+        is_whole = builder.icmp_signed(">=", count, count.type(vector.width))
+        with builder.if_else(is_whole, likely=True) as (whole, partial):
+            with whole:
+                write(None)
+            with partial:
+                write(count)
     return context.get_dummy_value()
 
 
@@ -243,9 +282,7 @@ def transpose(_: Any, source: Any, target: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         start, end = (_access(context, builder, source, arg, cgutils.intp_t(0), count) for arg in args)
         rows = [builder.load(builder.gep(start, [INT32(i)])) for i in range(count)]
-        for _ in range(count.bit_length() - 1):  # log2(width) perfect shuffles make a transpose
-            rows = [row for i in range(count // 2) for row in _zip(builder, rows[i], rows[i + count // 2])]
-        for i, row in enumerate(rows):
+        for i, row in enumerate(_transposed(builder, rows)):
             builder.store(row, builder.gep(end, [INT32(i)]))
         return context.get_dummy_value()
 

@@ -8,7 +8,7 @@ from numba import types
 from numba.core import cgutils
 
 from fastchan.kernels.simd.arithmetic import Parts, _add, _llvm, _negate, _subtract
-from fastchan.kernels.simd.memory import _access, _zip
+from fastchan.kernels.simd.memory import _access, _transposed
 from fastchan.kernels.simd.model import INT32, intrinsic
 
 
@@ -51,12 +51,8 @@ def _dft(builder: Any, rows: list[Parts]) -> list[Parts]:
     return [pair[half] for half in (0, 1) for pair in pairs]
 
 
-def _transposed(builder: Any, rows: list[Parts]) -> list[Parts]:
-    half, planes = len(rows) // 2, []
-    for plane in zip(*rows, strict=True):
-        for _ in range(half.bit_length()):
-            plane = tuple(row for i in range(half) for row in _zip(builder, plane[i], plane[i + half]))
-        planes.append(plane)
+def _transposed_parts(builder: Any, rows: list[Parts]) -> list[Parts]:
+    planes = [_transposed(builder, list(plane)) for plane in zip(*rows, strict=True)]
     return [list(row) for row in zip(*planes, strict=True)]
 
 
@@ -69,4 +65,4 @@ def square_dft(_: Any, p: Any) -> Any:
 @intrinsic
 def square_transpose(_: Any, p: Any) -> Any:
     """`transpose` for complex vectors, in place."""
-    return _on_square(_transposed, p)
+    return _on_square(_transposed_parts, p)
