@@ -42,4 +42,8 @@ class Buffers:
 
     def overlaps(self, array: NDArray[Any]) -> bool:
         """Whether `array` is a view of one of these."""
-        return array.base is not None and id(array.base) in map(id, self._flat.values())
+        base = array.base
+        for flat in self._flat.values():  # noqa: SIM110, since a generator would take twice as long
+            if flat is base:
+                return True
+        return False

@@ -72,8 +72,9 @@ class ReusableResult:
         """Itself, or `out` with its fields in place of the last call's."""
         if out is None:
             return self
-        vars(self)["_room"] = out._room
-        object.__setattr__(out, "__dict__", vars(self))
+        fields = self.__dict__
+        fields["_room"] = out._room
+        object.__setattr__(out, "__dict__", fields)
         return out
 
     def __copy__(self) -> Self:

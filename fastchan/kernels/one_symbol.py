@@ -26,6 +26,7 @@ from fastchan.kernels.simd import (
     flush_subnormals,
     load,
     load_part,
+    make_complex,
     maximum,
     mul_add,
     pointer,
@@ -37,6 +38,7 @@ from fastchan.kernels.simd import (
     width,
 )
 from fastchan.kernels.simd.loops import keep_rolled
+from fastchan.kernels.simd.pairs import times_j
 
 
 @kernel(inner=True, inline=True)
@@ -55,15 +57,19 @@ def symbol_scratch(n_fft: int, n_taps: int, lanes: int) -> int:
 
 @kernel(inner=True, inline=True)
 def _estimate(weights: Pointer, n_out: int, n_fft: int, samples: Pointer, coefficients: Pointer) -> None:
+    """The products are of pairs as memory holds them, so that the weights need no shuffle."""
+    n_floats, values, signs = 2 * n_fft, as_floats(samples), times_j(splat(samples, 1))
     for i in range(0, n_out, 2):
         other = min(i + 1, n_out - 1)
-        upper = lower = splat(samples, 0j)
-        for j in range(0, n_fft, width(samples)):
+        upper, lower = as_floats(weights + i * n_fft), as_floats(weights + other * n_fft)
+        upper_re = upper_im = lower_re = lower_im = splat(samples, 0)
+        for j in range(0, n_floats, width(samples)):
             keep_rolled()
-            values = load(samples, j)
-            upper = mul_add(load_part(weights, i * n_fft + j, n_fft - j), values, upper)
-            lower = mul_add(load_part(weights, other * n_fft + j, n_fft - j), values, lower)
-        coefficients[i], coefficients[other] = total(upper), total(lower)
+            a, b, y = load_part(upper, j, n_floats - j), load_part(lower, j, n_floats - j), load(values, j)
+            upper_re, upper_im = mul_add(a, y, upper_re), mul_add(a, times_j(y), upper_im)
+            lower_re, lower_im = mul_add(b, y, lower_re), mul_add(b, times_j(y), lower_im)
+        coefficients[i] = total(make_complex(-upper_re, upper_im) * signs)
+        coefficients[other] = total(make_complex(-lower_re, lower_im) * signs)
 
 
 @kernel(inner=True, inline=True)

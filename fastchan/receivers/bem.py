@@ -34,18 +34,15 @@ _MAX_ENERGY = {"F": 1e19, "D": 1e100}
 class OfdmResult(ReceiverResult):
     """A `ReceiverResult` that also has the estimate as a `BemFit`, computed when read."""
 
-    def __init__(self, *fields: Any, make_fit: Callable[[], BemFit]) -> None:
-        super().__init__(*fields, partial(_taps, make_fit))  # type: ignore[call-arg]
-        self._make_fit = make_fit
-
     @cached_property
     def fit(self) -> BemFit:
         """Its `taps` are `channel`. It also has their first delay, and the `response` of each subcarrier."""
-        return self._make_fit()
+        return self._make_estimate()
 
-
-def _taps(make_fit: Callable[[], BemFit]) -> NDArray[Any]:
-    return make_fit().taps
+    @cached_property
+    def channel(self) -> NDArray[Any]:
+        """The taps (..., n_symbols, n_fft, n_taps), at each sample after the prefix."""
+        return self.fit.taps
 
 
 def _fit(make: Callable[[NDArray[Any]], BemFit], coefficients: NDArray[Any], axes: tuple[int, ...]) -> BemFit:
@@ -315,14 +312,8 @@ class BemReceiver(Stream):
 
         shape, n_out = (*batch, symbols.shape[-1]), coefficients.shape[1]
         symbols, variances = symbols.reshape(shape), variances.reshape(shape)
-        return OfdmResult(
-            symbols,
-            variances,
-            first_out,
-            n_out,
-            self._constellation,
-            make_fit=partial(_fit, passes.fit, coefficients, axes),
-        )
+        make_fit = partial(_fit, passes.fit, coefficients, axes)
+        return OfdmResult(symbols, variances, first_out, n_out, self._constellation, make_fit)
 
     def _acquired(self, streams: NDArray[Any], first: int, ends: bool) -> _Design | None:
         """The design for the conditions of the stream's first symbols, once they are all there."""
@@ -352,7 +343,7 @@ class BemReceiver(Stream):
         symbols = np.empty((*batch, 0), self._dtype)
         coefficients = np.empty((*batch, *self._antenna_axis, 0, 1, 1), self._dtype)
         make_fit = partial(BemFit, coefficients, np.zeros((self._frame.n_fft, 1), symbols.real.dtype))
-        return OfdmResult(symbols, symbols.real.copy(), first, 0, self._constellation, make_fit=make_fit)
+        return OfdmResult(symbols, symbols.real.copy(), first, 0, self._constellation, make_fit)
 
 
 def _checked_passes(n_passes: int | None, constellation: Constellation | None) -> int:

@@ -34,11 +34,11 @@ class ReceiverResult(ReusableResult):
         first_symbol: int,
         n_symbols: int,
         constellation: Constellation | None,
-        make_channel: Callable[[], NDArray[Any]],
+        make_estimate: Callable[[], Any],
     ) -> None:
         self.symbols, self.error_var = symbols, error_var
         self.first_symbol, self.n_symbols = first_symbol, n_symbols
-        self._constellation, self._make_channel = constellation, make_channel
+        self._constellation, self._make_estimate = constellation, make_estimate
 
     def _reserve(self, shape: tuple[int, ...], buffers: Buffers, n_cells: int) -> Self:
         """Make it reusable for samples up to `shape`, with room for `n_cells` over all links."""
@@ -72,10 +72,9 @@ class ReceiverResult(ReusableResult):
     def channel(self) -> NDArray[Any]:
         """The estimated channel.
 
-        From a receiver, its taps; for OFDM, (..., n_symbols, n_fft, n_taps), at each sample after the prefix.
-        From `equalize_grid`, the fit's response: one gain for each cell of `received`.
+        From a receiver, its taps. From `equalize_grid`, the fit's response: one gain for each cell.
         """
-        return self._make_channel()
+        return self._make_estimate()
 
     def __repr__(self) -> str:
         return (

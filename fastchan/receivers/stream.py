@@ -74,7 +74,8 @@ class Intake:
 
 def energy(samples: NDArray[Any], scale: float) -> float:
     """Of contiguous samples times `scale`; Inf if any isn't finite. Only extreme scales allocate."""
-    plain = sum_squares(_checks.read_only(samples.reshape(-1)))
+    flat = samples.ravel()
+    plain = sum_squares(_checks.read_only(flat) if flat.flags.writeable else flat)
     if 1e-20 < plain < 1e30 or (plain <= 1e-20 and scale < 1e6):
         return plain * scale * scale
     with np.errstate(over="ignore", invalid="ignore"):  # the squares may have left the range of the dtype
