@@ -19,7 +19,8 @@ from fastchan.modem.constellation import Constellation, as_constellation
 from fastchan.modem.ofdm import OfdmFrame
 from fastchan.modem.schedule import Tally
 from fastchan.receivers.aligner import MARGIN, Aligner
-from fastchan.receivers.passes import REFIT_FUTURE, Flight, Passes
+from fastchan.receivers.passes import Passes
+from fastchan.receivers.pipeline import REFIT_FUTURE, Flight
 from fastchan.receivers.result import ReceiverResult
 from fastchan.receivers.stream import Intake, Level, energy
 
@@ -59,7 +60,7 @@ class _Design(NamedTuple):
 
 class _State(NamedTuple):
     design: _Design | None  # None while the conditions are still to be estimated
-    flight: Flight | None = None
+    flights: tuple[Flight, ...] | None = None
     level: Level = Level()
 
 
@@ -230,7 +231,7 @@ class BemReceiver(Stream):
         self._intake.reserve(shape[:-1], 2 * frame.n_fft, capacity, self._dtype)
         if design is not None:
             design.passes.outputs(buffers, math.prod(links), n_symbols, 0)
-            if self._state.flight is None:
+            if self._state.flights is None:
                 design.passes.rehearse(self._intake.next_symbol, math.prod(shape[:-1]), capacity)
         n_cells = math.prod(links) * n_symbols * int(frame.n_data.max())
         return self._nothing(links, self._intake.next_symbol)._reserve(shape, buffers, n_cells)
@@ -283,7 +284,7 @@ class BemReceiver(Stream):
             raise
 
     def _receive(self, chunk: NDArray[Any], ends: bool, n_threads: int, memory: Buffers) -> OfdmResult:
-        (design, flight, level), intake = self._state, self._intake
+        (design, flights, level), intake = self._state, self._intake
         values = intake.joined(chunk, reuses=memory is not FRESH)
         axes, first = chunk.shape[:-1], intake.next_symbol
         streams = values.reshape(math.prod(axes), values.shape[-1])
@@ -293,11 +294,11 @@ class BemReceiver(Stream):
             intake.advance(chunk, values, 0, 0)
             return self._nothing(batch, first)
 
-        passes, first_out = design.passes, first if flight is None else flight.done[-1]
+        passes, first_out = design.passes, flights[0].done[-1] if flights else first
         if not energy(values, passes.scale) < _MAX_ENERGY[self._dtype.char]:
             _checks.complex_array("samples", chunk)
             raise _checks.too_large("samples", self._dtype)
-        flight, out = passes(flight, streams, first, ends, n_threads, memory)
+        flights, out = passes(flights, streams, first, ends, n_threads, memory)
         if design.is_guess and out.energy:
             design = design._replace(is_guess=False)
             _checks.warn(
@@ -308,7 +309,7 @@ class BemReceiver(Stream):
         expected = len(streams) * design.energies(first, n_taken)
         level = level.added(seen, expected, passes.stage.prior.diversity, design.doppler * n_samples)
         intake.advance(chunk, values, n_taken, n_samples)
-        self._state = _State(design, flight, level)
+        self._state = _State(design, flights, level)
 
         shape, n_out = (*batch, symbols.shape[-1]), coefficients.shape[1]
         symbols, variances = symbols.reshape(shape), variances.reshape(shape)

@@ -58,7 +58,7 @@ class FusedPass:
         ]
         lanes = lane_count(dtype)
         # A group costs the same however few of its lanes are filled: as much as about four single symbols.
-        self._most_singly = min(lanes // 2, 4 if lanes > 8 else 3)
+        self.most_singly = min(lanes // 2, 4 if lanes > 8 else 3)
         for_groups = bem_scratch(self.weights[0]) + mmse_scratch(self.tables[0])
         for_singles = symbol_scratch(frame.n_fft, self.shape[1], lanes) // lanes + 1
         self._runner = Runner(max(for_groups, for_singles), dtype)
@@ -70,13 +70,14 @@ class FusedPass:
         all_jobs: list[Jobs],
         n_threads: int,
         outputs: tuple[NDArray[Any], NDArray[Any], NDArray[Any]],
+        allows_singly: bool = True,
     ) -> float:
         """Fill the coefficients, symbols and variances, and return the energy of the scaled samples."""
         flat = samples.ravel()
         coefficients, symbols, variances = outputs
         results = coefficients.reshape(-1, *self.shape), symbols.ravel(), variances.ravel()
         # Chosen before the threads share the jobs, since the two kernels round differently.
-        few = [jobs.kind for jobs in all_jobs if len(jobs.starts) <= self._most_singly]
+        few = [jobs.kind for jobs in all_jobs if allows_singly and len(jobs.starts) <= self.most_singly]
 
         def work(jobs: Jobs, scratch: NDArray[Any]) -> float:
             kind, starts, numbers, places = jobs

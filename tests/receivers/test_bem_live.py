@@ -94,7 +94,7 @@ def test_an_interrupted_call_changes_nothing(monkeypatch):
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr("fastchan.receivers.passes.pick_cells", pick_cells)
+        patch.setattr("fastchan.receivers.pipeline.pick_cells", pick_cells)
         with pytest.raises(KeyboardInterrupt):
             receiver(tail)
     parts = [first, receiver(tail).symbols, receiver.flush().symbols]

@@ -116,6 +116,18 @@ def test_links_are_independent_whatever_the_workers(name, batch):
         assert_equal_to_rounding(together[index], run(receiver, [samples[index]]))
 
 
+@pytest.mark.parametrize("name", STATED)
+@pytest.mark.parametrize("n_links", [2, 5])
+def test_workers_may_change_from_call_to_call(name, n_links, monkeypatch):
+    monkeypatch.setattr("os.cpu_count", lambda: 4)
+    link, receiver = fresh(name)
+    samples = fc.add_noise(np.stack([link.samples] * n_links), 1e-3, rng=0)
+    chunks = np.split(samples, [0, 300, 300, 1000, 1600, 2900, 5000, 7000], axis=-1)
+    parts = [receiver(chunk, workers=n) for chunk, n in zip(chunks, [3, 2, 1, 4, 1, 3, 3, 2, 4], strict=True)]
+    shared = np.concatenate([part.symbols for part in (*parts, receiver.flush())], axis=-1)
+    np.testing.assert_array_equal(shared, run(receiver, chunks))
+
+
 @pytest.mark.parametrize("make", [Link.tang, Link.lte_like])
 def test_start_symbol_and_timing_offset(make):
     link = make(60)
