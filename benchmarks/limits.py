@@ -1,16 +1,13 @@
 """Each kernel's and receiver's time beside the least that this core allows, in complex64.
 
-Run `benchmarks/run limits [--write] [NAME ...]`. With `--write` it also measures AVX2, in a second process,
-and rewrites the tables of docs/tuning.md, which gives the method.
+Run `benchmarks/run limits [--write] [NAME ...]`. With `--write` it rewrites this vector width's figures in
+docs/tuning.md, which gives the method.
 """
 
 import argparse
 import inspect
-import json
 import math
-import os
 import re
-import subprocess
 import sys
 import time
 from collections import Counter
@@ -38,9 +35,9 @@ from fastchan.kernels.simd.loops import keep_rolled
 from fastchan.kernels.target import VECTOR_BYTES
 
 PAGE = Path(__file__).parent.parent / "docs" / "tuning.md"
-AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""}
 _N_ROUNDS, _SECONDS_A_ROUND = 8, 0.025
 _START, _END = "<!-- written by benchmarks/run limits --write -->", "<!-- end -->"
+_TITLES = {"zmm": "AVX-512", "ymm": "AVX2"}  # in the order of the page's columns
 _PEAK_TURNS = 20_000
 
 
@@ -203,45 +200,51 @@ def measure(names: list[str]) -> dict[str, Any]:
     }
 
 
-def measure_avx2() -> dict[str, Any]:
-    command = [sys.executable, "-m", "benchmarks.limits", "--json"]
-    run = json.loads(
-        subprocess.run(command, env=os.environ | AVX2, stdout=subprocess.PIPE, check=True).stdout
-    )
-    assert run["register"] == "ymm", "the second process has no 256-bit fused multiply-add"
-    return run
-
-
-def tables(runs: list[dict[str, Any]]) -> Iterator[str]:
-    def line(*cells: str) -> str:
-        return "| " + " | ".join(cells) + " |"
+def figures(run: dict[str, Any]) -> dict[str, list[str]]:
+    """The cells of each row, by the row's first cell."""
 
     def rounded(number: float) -> str:
         return f"{number:.0f}" if number >= 100 else f"{number:#.3g}"
 
-    titles = [{"zmm": "AVX-512", "ymm": "AVX2"}.get(run["register"], "No FMA") for run in runs]
+    rows = {}
+    for name, (seconds, arithmetic, memory) in run["rows"].items():
+        limit = max(arithmetic, memory)
+        rows[name if name in RECEIVERS else f"`{name}`"] = [
+            rounded(seconds * 1e6),
+            rounded(limit * 1e6) + ("" if arithmetic > memory else " m"),
+            f"{seconds / limit:.1f}",
+        ]
+    return rows
+
+
+def tables(peaks: dict[str, list[str]], columns: dict[str, dict[str, list[str]]]) -> Iterator[str]:
+    """Both are by vector width."""
+
+    def line(*cells: str) -> str:
+        return "| " + " | ".join(cells) + " |"
+
     yield line("Peak", "Multiply-adds a ns", "Bytes a ns, of 16 KB", "Of 512 KB", "Of 8 MB")
     yield "|---" * 5 + "|"
-    for title, run in zip(titles, runs, strict=True):
-        yield line(title, *(f"{rate / 1e9:.0f}" for rate in (run["peak"], *run["rates"])))
-    for heading, is_receiver in (("Receiver", True), ("Kernel", False)):
-        columns = [heading, "Limited by"]
-        for title in titles:
-            columns += [f"{title}, us", "Limit, us", "Ratio"]
-        yield from ("", line(*columns), "|---" * len(columns) + "|")
-        for name, (_, arithmetic, memory) in runs[0]["rows"].items():
-            if (name in RECEIVERS) == is_receiver:
-                cells = [
-                    name if is_receiver else f"`{name}`",
-                    "arithmetic" if arithmetic > memory else "memory",
-                ]
-                for seconds, *limits in (run["rows"][name] for run in runs):
-                    cells += [
-                        rounded(seconds * 1e6),
-                        rounded(max(limits) * 1e6),
-                        f"{seconds / max(limits):.1f}",
-                    ]
-                yield line(*cells)
+    yield from (line(title, *peaks[title]) for title in columns)
+    for heading, names in (("Receiver", RECEIVERS), ("Kernel", [f"`{name}`" for name in sorted(CASES)])):
+        header = [heading, *(cell for title in columns for cell in (f"{title}, us", "Limit, us", "Ratio"))]
+        yield from ("", line(*header), "|---" * len(header) + "|")
+        for name in names:
+            if any(name in rows for rows in columns.values()):
+                yield line(name, *(cell for rows in columns.values() for cell in rows.get(name, [""] * 3)))
+
+
+def rewritten(page: str, title: str, peaks: list[str], rows: dict[str, list[str]]) -> str:
+    """The page with these figures for one width, and the other width's as they were."""
+    start, end = page.index(_START) + len(_START), page.index(_END)
+    lines = ([cell.strip() for cell in line.split("|")[1:-1]] for line in page[start:end].splitlines())
+    old = {cells[0]: cells[1:] for cells in lines if cells}
+    columns = {
+        other: {name: cells[3 * i : 3 * i + 3] for name, cells in old.items()}
+        for i, other in enumerate(_TITLES.values())
+    }
+    text = "\n".join(tables(old | {title: peaks}, columns | {title: rows}))
+    return f"{page[:start]}\n\n{text}\n\n{page[end:]}"
 
 
 def main() -> None:
@@ -249,20 +252,21 @@ def main() -> None:
     parser.add_argument(
         "names", nargs="*", metavar="NAME", help="only the rows whose names contain one of these"
     )
-    parser.add_argument("--write", action="store_true", help="add AVX2, and rewrite the page's tables")
-    parser.add_argument("--json", action="store_true", help="print the figures in seconds, as JSON")
+    parser.add_argument(
+        "--write", action="store_true", help="rewrite this vector width's figures on the page"
+    )
     args = parser.parse_args()
     names = [name for name in JOBS if not args.names or any(part in name for part in args.names)]
     if not names or (args.write and args.names):
         parser.error("give names that match a row, or --write, which takes all rows")
-    runs = [measure(names)]
-    if args.write and VECTOR_BYTES > 32:
-        runs.append(measure_avx2())
-    text = "\n".join(tables(runs))
-    print(json.dumps(runs[0]) if args.json else text)
+    run = measure(names)
+    title, rows = _TITLES.get(run["register"], "No FMA"), figures(run)
+    peaks = [f"{rate / 1e9:.0f}" for rate in (run["peak"], *run["rates"])]
+    print("\n".join(tables({title: peaks}, {title: rows})))
     if args.write:
-        page = PAGE.read_text()
-        PAGE.write_text(f"{page[: page.index(_START)]}{_START}\n\n{text}\n\n{page[page.index(_END) :]}")
+        if title not in _TITLES.values():
+            parser.error("the page has columns for AVX-512 and AVX2 only")
+        PAGE.write_text(rewritten(PAGE.read_text(), title, peaks, rows))
 
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ from benchmarks.receiver import row, table
 from benchmarks.suite.links import Link
 from benchmarks.suite.receiver import LINKS
 from benchmarks.timing import best_times
+from fastchan.experiments.bench.workloads import WORKLOADS
 
 Call = Callable[[NDArray[Any]], object]
 
@@ -84,6 +85,12 @@ def report_threads() -> None:
         samples = np.tile(link.samples[link.channel.latency :].astype("F"), (16, 1))
         receiver = link.receiver(n_passes=n_passes, timing_offset=0, dtype="F")
         calls[f"BemReceiver, 16 links: {name}"] = partial(receiver, samples)
+    for name in ("receivers:ksp", "receivers:ici-free"):
+        job = WORKLOADS[name].job("F", 4)
+        calls[f"{type(job.receiver).__name__}, 16 links"] = partial(
+            job.receiver, np.tile(job.samples, (16, 1))
+        )
+    calls["solveh_banded, 1024 systems: n = 256, u = 18"] = WORKLOADS["bands:256x18"].job("F", 16).call
     profile = fc.Profile.named("TDL-C", delay_spread=300e-9)
     channel = fc.FadingChannel(profile, doppler=300.0, sample_rate=30.72e6, dtype="F", rng=0)
     calls["FadingChannel, 16 links: TDL-C"] = partial(channel, np.ones((16, 307200), "F"))
