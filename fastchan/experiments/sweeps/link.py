@@ -56,6 +56,11 @@ class Setup(NamedTuple):
                 f"channel made a {type(channel).__name__}, but a channel is called on samples, and has "
                 "reset(rng=) to draw anew"
             )
+        if batch := getattr(channel, "batch_shape", ()):  # its links would pass for antennas
+            raise ValueError(
+                f"channel must be one link, but has a batch_shape of {batch}; each trial draws its own, "
+                "and n_rx gives antennas"
+            )
         if not math.isclose(
             rate := getattr(channel, "sample_rate", self.frame.sample_rate), self.frame.sample_rate
         ):

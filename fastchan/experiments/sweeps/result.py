@@ -183,8 +183,9 @@ def _draw(panels: Any, curve: list[tuple[float, SweepPoint]], label: str) -> Non
     columns, color = np.array(rows).T, f"C{len(panels[0].containers)}"
     x = columns[0]
     for place, (middle, low, high) in enumerate(columns[1:].reshape(3, 3, -1)):
-        axes, shown = panels[place], np.isfinite(low) if place == 2 else middle > 0
+        axes, shown = panels[place], np.isfinite(middle) if place == 2 else middle > 0
         middle, bars = middle[shown], np.abs([low[shown], high[shown]] - middle[shown])
+        bars[np.isinf(bars)] = np.nan  # one trial gives an NMSE, but no interval
         axes.errorbar(x[shown], middle, bars, fmt="o-", color=color, markersize=4, capsize=2, label=label)
         if place < 2:
             axes.plot(x[~shown], high[~shown], "v", color=color, fillstyle="none")

@@ -170,6 +170,13 @@ def test_progress_csv_and_plot(tmp_path, capsys):
         result.plot(figure.axes[0])
 
 
+def test_the_nmse_of_one_trial_is_drawn_without_an_interval():
+    result = sweep(TANG, SIX_TAPS, snr_db=10, doppler=100, n_symbols=4, max_bits=1)
+    (point,) = result
+    assert point.nmse_low_db == -math.inf
+    assert list(result.plot().axes[2].containers[0][0].get_ydata()) == [point.nmse_db]
+
+
 @pytest.mark.parametrize(
     ("options", "error", "words"),
     [
@@ -189,6 +196,7 @@ def test_progress_csv_and_plot(tmp_path, capsys):
         ),
         ({"channel": partial(fc.FadingChannel, FLAT, doppler=0.1)}, ValueError, "no free argument"),
         ({"channel": partial(fc.FadingChannel, FLAT, sample_rate=2)}, ValueError, "but frame has 1"),
+        ({"channel": partial(fc.FadingChannel, FLAT, batch_shape=2)}, ValueError, "batch_shape of"),
         (
             {"channel": partial(fc.FadingChannel, FLAT, n_tx=2)},
             ValueError,
