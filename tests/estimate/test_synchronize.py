@@ -83,6 +83,14 @@ def test_the_start_is_found_in_a_fade_after_any_lead(frame, profile, doppler, sn
         assert abs(fc.synchronize(samples, frame).timing_offset - start) <= 4
 
 
+@pytest.mark.parametrize("snr_db", [30, 45])
+def test_a_filters_ringing_before_the_start_is_no_fade(snr_db):
+    frame, half_a_sample = custom(12), fc.Profile([5e-7], [0], k_factor=np.inf)
+    for seed in range(4):
+        y, start = received(frame, half_a_sample, 0, snr_db, 40, seed=seed, before=500)
+        assert abs(fc.synchronize(y, frame).timing_offset - start) <= 1
+
+
 def test_finds_a_weak_packet_soon_after_the_start():
     frame = fc.OfdmFrame.wimax(8)
     y, start = received(frame, EVA, 300, 5, frame.period, before=7000)

@@ -64,8 +64,11 @@ def _is_gentle(samples: NDArray[Any], rise: int, n_fft: int) -> bool:
     def power(start: int, stop: int) -> float:
         return float(samples[:, max(start, 0) : stop].var(axis=-1).sum())
 
-    if not rise or power(rise, rise + n_fft) < 2.5 * (before := power(rise - n_fft, rise)):
+    if not rise or (after := power(rise, rise + n_fft)) < 2.5 * (before := power(rise - n_fft, rise)):
         return True
+    # A fade that is already lifting gains up to 7 times a symbol. A filter's ringing lifts the floor too.
+    if after > 20 * before:
+        return False
     return 2 * rise > 3 * n_fft and before > (1 + 4 * math.sqrt(2 / n_fft)) * power(0, rise - n_fft)
 
 
