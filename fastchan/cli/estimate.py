@@ -19,7 +19,8 @@ from fastchan.cli._report import print_report, quantity
 from fastchan.estimate.grid import METHODS, GridFit, estimate_grid
 from fastchan.estimate.linear import interpolate_linearly
 from fastchan.io.grid import Recording, read_recording, write_fit
-from fastchan.io.output import check_distinct, check_output, open_output
+from fastchan.io.output import check_distinct, check_output, open_npz_output
+from fastchan.io.writer import output_path
 from fastchan.metrics import holdout_score_db, power_db
 from fastchan.modem.constellation import Constellation
 
@@ -33,9 +34,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="such as qpsk: also use decisions, on the file's data_mask or on all but pilots and holdout",
     )
     parser.add_argument(
-        "--out", type=Path, metavar="FILE", help="save the response and the findings, as .npz"
+        "--out", type=output_path, metavar="FILE", help="save the response and the findings, as .npz"
     )
-    parser.add_argument("--plot", type=Path, metavar="FILE", help="save a picture: .png, .pdf, .svg or .jpg")
+    parser.add_argument(
+        "--plot", type=output_path, metavar="FILE", help="save a picture: .png, .pdf, .svg or .jpg"
+    )
 
 
 def run(args: argparse.Namespace) -> None:
@@ -62,7 +65,7 @@ def run(args: argparse.Namespace) -> None:
     # Files first: a reader that closes the pipe early must not cost them.
     with ExitStack() as outputs:  # --out takes its place only once the picture is saved too
         if args.out:
-            write_fit(outputs.enter_context(open_output(args.out)), fit, recording)
+            write_fit(outputs.enter_context(open_npz_output(args.out, "the fit")), fit, recording)
         if figure is not None:
             draw_fit(figure, recording, fit.response, args.file.name)
             save_figure(figure, args.plot)

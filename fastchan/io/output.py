@@ -14,6 +14,8 @@ from typing import Any, BinaryIO, cast
 
 #: Stands for standard output on every system.
 STDOUT = Path("/dev/stdout")
+#: Names that promise something other than NumPy's formats or raw numbers.
+OTHER_SUFFIXES = (".mat", ".csv", ".txt", ".wav", ".gz", ".zip")
 
 
 def descriptor(path: Path) -> int | None:
@@ -117,3 +119,14 @@ def open_output(path: Path) -> Iterator[BinaryIO]:
         raise
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def open_npz_output(path: Path, what: str) -> Iterator[BinaryIO]:
+    """`open_output` for a .npz that holds `what`. It refuses another format's name, and a terminal."""
+    if path.suffix.lower() in (".npy", *OTHER_SUFFIXES):
+        raise ValueError(f"{path}: the name says {path.suffix}, but {what} is written as .npz")
+    with open_output(path) as file:
+        if file.isatty():
+            raise ValueError(f"{path} is a terminal; pipe {what} on, or name a file")
+        yield file

@@ -10,20 +10,19 @@ from numpy.typing import ArrayLike, NDArray
 
 from fastchan.io import npy
 from fastchan.io.npz import Spool, write_npz
-from fastchan.io.output import open_output
+from fastchan.io.output import OTHER_SUFFIXES, open_npz_output
 from fastchan.io.samples import Wrapping
 from fastchan.io.writer import open_wrapped
 
 FORMAT_VERSION = 1
 
 _LLR = np.dtype("<f4")
-_OTHER_SUFFIXES = (".npz", ".mat", ".csv", ".txt", ".wav", ".gz", ".zip")
 
 
 @contextmanager
 def create_llrs(path: Path) -> Iterator[Callable[[NDArray[Any]], None]]:
     """A function that appends LLRs, to a .npy file or as raw float32."""
-    if path.suffix.lower() in _OTHER_SUFFIXES:
+    if path.suffix.lower() in (".npz", *OTHER_SUFFIXES):
         raise ValueError(f"{path}: the name says {path.suffix}, but LLRs are written as .npy or raw float32")
     with open_wrapped(path, npy.wrapping(_LLR) if path.suffix.lower() == ".npy" else Wrapping()) as append:
         yield lambda llrs: append(np.ascontiguousarray(llrs, _LLR))
@@ -50,10 +49,6 @@ class ChannelFile:
 
 @contextmanager
 def create_channel_file(path: Path) -> Iterator[ChannelFile]:
-    if path.suffix.lower() in (".npy", *_OTHER_SUFFIXES[1:]):
-        raise ValueError(f"{path}: the name says {path.suffix}, but the channel is written as .npz")
-    with open_output(path) as file, closing(ChannelFile(path)) as channel:
-        if file.isatty():
-            raise ValueError(f"{path} is a terminal; pipe the channel on, or name a file")
+    with open_npz_output(path, "the channel") as file, closing(ChannelFile(path)) as channel:
         yield channel
         write_npz(file, {"format_version": FORMAT_VERSION, **channel.constants, **channel._spools})

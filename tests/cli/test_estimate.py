@@ -237,6 +237,20 @@ def test_outputs_never_replace_the_input_or_each_other():
     assert sorted(os.listdir()) == ["grid.npz", "link.png"]
 
 
+@pytest.mark.parametrize("name", ["fit.MAT", "fit.npy", "fit.csv"])
+def test_the_fit_is_not_saved_under_another_formats_name(name):
+    assert "written as .npz" in failure("grid.npz", "--out", name)
+    assert os.listdir() == ["grid.npz"]
+
+
+def test_a_dash_is_standard_output(capfdbinary):
+    assert main(["estimate", "grid.npz", "--out", "-"]) == 0
+    out, err = capfdbinary.readouterr()
+    assert np.load(io.BytesIO(out))["response"].shape == (14, 36)
+    assert b"Doppler" in err
+    assert os.listdir() == ["grid.npz"]
+
+
 def test_a_picture_that_fails_leaves_both_outputs_as_they_were(monkeypatch):
     def fill_the_disk(*_, **__):
         raise OSError("no space left")
