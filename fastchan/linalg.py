@@ -57,7 +57,7 @@ def solveh_banded(
 
     It factors a = L D L^H in O(n u^2), with one system in each SIMD lane if there are many, and calls LAPACK
     for the sizes where that is faster. The result has the shape of `b`, broadcast over the batch, and the
-    type that LAPACK would work in: single precision stays single, and integers give float64.
+    type that LAPACK would work in: single precision stays single, and Python's integers give float64.
 
     Args:
         ab: (..., u + 1, n), with ab[u + i - j, j] = a[i, j] for i <= j.

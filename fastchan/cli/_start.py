@@ -79,6 +79,8 @@ def find_start(head: Head, frame: OfdmFrame, sample: int | None, symbol: int, ca
                 warnings.simplefilter("always")
                 found = synchronize(samples, frame, max_carrier_offset=None if carrier is None else 0)
         except ValueError as error:
+            if not str(error).startswith("samples "):  # the frame is at fault, and more samples won't help
+                raise
             if not is_last:
                 continue
             cause = (

@@ -165,6 +165,7 @@ def test_memory_does_not_grow_with_the_file():
         ("in.cf32", "--llrs a.csv", "LLRs are written as"),
         ("in.cf32", "--channel a.mat", "written as .npz"),
         ("in.cf32", "--frame lte --llrs a", "--llrs needs --constellation"),
+        ("in.cf32", "--frame blind.toml", "error: frame has no pilots"),
         ("in.cf32", "--sample-rate 9000", "the frame is at 8000 Hz"),
         ("in.cf32", "--start-symbol 1", "give both"),
         ("in.cf32", "--start -1", "--start must be at least 0"),
@@ -178,6 +179,7 @@ def test_an_error_is_one_line_and_loses_nothing(name, options, message, capsys):
     Path("empty").touch()
     Path("loop").symlink_to("loop")
     Path("a.toml").write_text(Path(TOML).read_text())
+    Path("blind.toml").write_text("n_fft = 32\nn_cp = 8\nsample_rate = 8000\n[[symbol]]\ndata = [1, 2]")
     Path("out").write_bytes(b"earlier")
     before = {path: path.read_bytes() for path in Path().iterdir() if path.exists()}
     assert receive(f"--symbols out --channel h.npz {options}", name) == 1
