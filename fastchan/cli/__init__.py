@@ -50,6 +50,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run one command. A failure is one line on standard error and a non-zero status."""
     if sys.stderr is None:  # it was closed; print would send its messages to standard output
         sys.stderr = io.StringIO()
+    if sys.stdout is None:  # it was closed; a file opened next must not take its place
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+        sys.stdout = os.fdopen(1, "w")
     args = _parser().parse_args(argv)
     announce_once = functools.cache(lambda: _say("compiling kernels for this CPU; later runs reuse them"))
     try:

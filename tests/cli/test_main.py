@@ -85,3 +85,23 @@ def test_a_closed_standard_error_leaves_the_output_clean():
         ["sh", "-c", '"$@" 2>&-', "sh", *FADE, "-"], input=samples, capture_output=True, check=True
     )
     assert len(done.stdout) == len(samples)
+
+
+@POSIX
+def test_a_closed_standard_output_is_no_error(tmp_path):
+    command = ["sh", "-c", '"$@" >&-', "sh", *FADE, tmp_path / "out.cf32"]
+    subprocess.run(command, input=bytes(800), check=True)
+    assert (tmp_path / "out.cf32").stat().st_size == 800
+
+
+@POSIX
+def test_ctrl_c_during_the_imports_is_quiet():
+    program = """
+import signal, sys
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.addaudithook(lambda name, args: name == "import" and args[0] == "numpy" and signal.raise_signal(2))
+import _fastchan_command
+_fastchan_command.main()
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, timeout=60)
+    assert (done.returncode, done.stderr) == (-signal.SIGINT, b"")
