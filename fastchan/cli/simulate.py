@@ -72,6 +72,8 @@ def run(args: argparse.Namespace) -> None:
     other = _OTHER_FRAMES.get(args.frame.lower())
     frame, own, inputs = (other(), None, ()) if other else read_frame(args.frame, None, others=_OTHER_FRAMES)
     constellation = args.constellation or (own.name if own else "qpsk")
+    if args.checkpoint == Path("-"):
+        raise ValueError("--checkpoint must name a file, since it is read again to resume")
     flags = {"--out": args.out, "--plot": args.plot, "--checkpoint": args.checkpoint}
     files = [(flag, path) for flag, path in flags.items() if path is not None]
     check_distinct(files)

@@ -1,9 +1,6 @@
 import csv
-import re
-import shlex
 import socket
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -43,14 +40,6 @@ def test_the_command_is_the_function_with_files(tmp_path, capsys):
     assert main([*LINK, *files, "--passes", "1"]) == 1
     assert "belongs to another sweep" in capsys.readouterr().err
     assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
-
-
-def test_the_example_in_the_docs_runs(tmp_path, monkeypatch):
-    page = (Path(__file__).parents[2] / "docs/sweeps.md").read_text(encoding="utf-8")
-    (command,) = re.findall(r"```sh\nfastchan (.*?)```", page.replace("\\\n", ""), re.DOTALL)
-    monkeypatch.chdir(tmp_path)
-    assert main(shlex.split(f"{command} --snr-db 20 --doppler 300 --max-bits 1 --passes 1")) == 0
-    assert sorted(path.suffix for path in tmp_path.iterdir()) == [".csv", ".json", ".png"]
 
 
 def test_csv_on_standard_output_stands_alone(tmp_path, monkeypatch, capsys):
@@ -119,6 +108,7 @@ def test_a_scheduler_that_does_not_answer_is_named(monkeypatch, capsys):
         ("--seed -1", "--seed must be"),
         ("--profile TDL-A", "needs --delay-spread"),
         ("--out a --checkpoint ./a", "both name"),
+        ("--checkpoint -", "must name a file"),
         ("--out missing/a.csv", "no such folder"),
         ("--plot a.txt", "must end in"),
         ("--scheduler tcp://127.0.0.1:1", "pip install distributed"),

@@ -46,6 +46,16 @@ def test_tracking_undoes_a_drift_of_five_prefixes(clock_offset, doppler, profile
     assert tracking.carrier_offset == pytest.approx(40150, abs=doppler / 2)
 
 
+def test_ten_seconds_at_ten_parts_per_million():
+    bits, y, latency = faded(FRAME, EVA, 70, "16qam", 140_000, seed=4)
+    assert len(y) >= 10 * FRAME.sample_rate
+    steady = error_rate(receiver(timing_offset=latency), fc.add_noise(y, 3e-3, rng=9), bits)
+    y = drifted(y, 1e-5)
+    found = fc.synchronize(y, FRAME)
+    tracking = receiver(track=True, timing_offset=found.timing_offset, carrier_offset=found.carrier_offset)
+    assert error_rate(tracking, y, bits) < 1.2 * steady
+
+
 @pytest.mark.parametrize("doppler", [0, 1500])
 def test_tracking_costs_little_without_drift(doppler):
     bits, y, latency = faded(FRAME, EVA, doppler, "16qam", 2800, seed=2)

@@ -139,6 +139,7 @@ class SweepResult:
             curves.setdefault(name, []).append(((p.doppler or 0.0) if by_doppler else p.snr_db, p))
         for name, curve in curves.items():
             title = ", ".join(filter(None, (label.replace("$", r"\$"), name)))
+            title = f" {title}" if title.startswith("_") else title  # or Matplotlib would hide it
             _draw(panels, sorted(curve, key=lambda pair: pair[0]), title)
         for axes, title in zip(panels, ("Bit error rate", "Symbol error rate", "NMSE (dB)"), strict=False):
             axes.set(title=title, xlabel="Doppler (Hz)" if by_doppler else "SNR (dB)")

@@ -162,8 +162,8 @@ def test_progress_csv_and_plot(tmp_path, capsys):
     result.write_csv(tmp_path / "a.csv")
     rows = list(csv.DictReader((tmp_path / "a.csv").read_text().splitlines()))
     assert [(float(row["ber"]), row["nmse_db"]) for row in rows] == [(p.ber, "") for p in result]
-    figure = result.plot(result.plot(label="one"), label="two")
-    assert figure.axes[0].get_legend_handles_labels()[1] == ["one, 0 Hz", "two, 0 Hz"]
+    figure = result.plot(result.plot(label="one"), label="_two")
+    assert figure.axes[0].get_legend_handles_labels()[1] == ["one, 0 Hz", " _two, 0 Hz"]
     assert list(figure.axes[0].containers[0][0].get_ydata()) == [result.points[0].ber]
     assert list(figure.axes[0].lines[-1].get_ydata()) == [result.points[1].ber_high]
     with pytest.raises(TypeError, match="figure must be"):
