@@ -2,6 +2,7 @@
 
 import dataclasses
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ import pytest
 from benchmarks.peers import __main__ as command
 from benchmarks.peers import bands, coding, fading, grids, programs, receivers, tables, trackers
 from benchmarks.peers.contest import DifferentJobError, Row
-from fastchan.experiments.bench.workloads import WORKLOADS
+from fastchan.experiments.bench.workloads import BAND_SIZES, WORKLOADS, _bands
 
 
 @pytest.fixture(autouse=True)
@@ -35,6 +36,9 @@ def test_every_workload_is_in_a_table():
 @pytest.mark.parametrize("contest", command.CONTESTS.values(), ids=command.CONTESTS)
 def test_the_recipes_do_our_jobs(contest, monkeypatch):
     monkeypatch.setattr("benchmarks.peers.contest.PATIENCE", 0)
+    for n, u in BAND_SIZES:  # LAPACK's threads meet at every column, which takes minutes on a busy machine
+        many = WORKLOADS[f"bands:{n}x{u}"]
+        monkeypatch.setitem(WORKLOADS, many.name, dataclasses.replace(many, _make=partial(_bands, 2, n, u)))
     rows = contest.run(seconds=0)
     timed = [row for row in rows if row.times]
     assert all(len(row.times) == len(contest.columns) and min(row.times) > 0 for row in timed)
@@ -115,6 +119,7 @@ def test_write_replaces_only_the_tables_and_only_after_a_whole_run(tmp_path, mon
 
 DRIVER = """
 import sys
+from functools import partial
 sys.path.append(sys.argv[1])
 from serve import read, serve
 

@@ -1,6 +1,7 @@
 import csv
 import socket
 import sys
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -66,6 +67,7 @@ def test_a_dask_cluster_gives_the_threads_results(tmp_path):
     distributed = pytest.importorskip("distributed")
     assert main([*LINK, f"--out={tmp_path}/threads.csv"]) == 0
     with (
+        mock.patch.dict("os.environ"),  # Dask sets the BLAS threads there, for all later children
         distributed.LocalCluster(
             n_workers=2,
             threads_per_worker=1,
