@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastchan.kernels.banded import eliminate, substitute
+from fastchan.kernels.finite import is_finite
 from fastchan.kernels.jit import kernel
 from fastchan.kernels.lanes import SLACK, check_runs, from_lanes, to_lanes
 from fastchan.kernels.one_band import (
@@ -25,16 +26,13 @@ from fastchan.kernels.one_band import (
 from fastchan.kernels.simd import (
     Pointer,
     as_complex_vectors,
-    as_floats,
     as_vectors,
     imag,
-    load_part,
     make_complex,
     mul_add,
     pointer,
     real,
     splat,
-    total,
     width,
 )
 from fastchan.kernels.simd.lane import get_item
@@ -61,18 +59,6 @@ def single_scratch(n: int, size: int) -> int:
 def lanes_scratch(n: int, size: int, n_rhs: int) -> int:
     """The complex vectors of scratch for one system a lane."""
     return n * (size + n_rhs + 1) + _STAGE + 2 * SLACK + 1
-
-
-@kernel(inner=True)
-def are_finite(values: Pointer, count: int) -> bool:
-    """Of complex scalars."""
-    floats, lanes = as_floats(values), width(values)
-    zero = even = odd = splat(values, 0)
-    for i in range(0, 2 * count, 2 * lanes):
-        keep_rolled()
-        even = mul_add(load_part(floats, i, min(2 * count - i, lanes)), zero, even)
-        odd = mul_add(load_part(floats, i + lanes, min(2 * count - i - lanes, lanes)), zero, odd)
-    return bool(total(even + odd) == 0)
 
 
 @kernel(inner=True, inline=True)
@@ -165,7 +151,7 @@ def solve_singly(
         matrix, side = pointer(ab) + matrices[i] * n_rows * n, pointer(b) + sides[i] * n * n_rhs
         factor = pointer(factors) + (i * factors.shape[1] if keeps_all else 0)
         is_new = keeps_all or i == 0 or matrices[i] != matrices[i - 1]
-        if checks_finite and not (are_finite(matrix, n_rows * n * is_new) and are_finite(side, n * n_rhs)):
+        if checks_finite and not (is_finite(matrix, n_rows * n * is_new) and is_finite(side, n * n_rhs)):
             return i
         if is_new:
             if is_cyclic:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fastchan.kernels.finite import is_finite
 from fastchan.kernels.jit import kernel
 from fastchan.kernels.simd import (
     Pointer,
@@ -30,7 +31,6 @@ from fastchan.kernels.simd import (
     restore_subnormals,
     splat,
     store,
-    total,
     width,
 )
 from fastchan.kernels.simd.loops import keep_rolled
@@ -160,16 +160,6 @@ def _add_segment(tile: Any, rays: Any, gains: Any, paths: Any, first: int, last:
             _add_paths(tile, gains, paths, route, route + 1, sums)
     if plan[1]:
         _add_paths(tile, gains, paths, first, last, sums)
-
-
-@kernel(inner=True)
-def is_finite(values: Pointer, count: int) -> bool:
-    floats, lanes = as_floats(values), width(values)
-    zeros = splat(floats, 0.0)  # zero times NaN or Inf is NaN
-    whole = count - count % lanes
-    for i in range(0, 2 * whole, 2 * lanes):
-        zeros += mul_add(load(floats, i), 0.0, load(floats, i + lanes) * 0.0)
-    return total(mul_add(load_part(values, whole, count - whole), 0.0, zeros)) == 0
 
 
 @kernel(inner=True, inline=True)

@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastchan.kernels.fft import fft
+from fastchan.kernels.finite import is_finite
 from fastchan.kernels.jit import kernel
-from fastchan.kernels.multipath import is_finite, read_stream, shapes_agree
+from fastchan.kernels.multipath import read_stream, shapes_agree
 from fastchan.kernels.simd import (
     Pointer,
     as_complex_vectors,
